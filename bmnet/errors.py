@@ -1,0 +1,57 @@
+"""The errors and the warning that bmnet raises on purpose."""
+
+import importlib
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+
+class BmnetError(Exception):
+    """Base of every error that bmnet raises on purpose.
+
+    Errors that the input is at fault for are also ``ValueError``.
+    """
+
+
+class InputError(BmnetError, ValueError):
+    """An argument, model or file is not acceptable."""
+
+
+class CostError(InputError):
+    """The requested method would need too much time or memory."""
+
+
+class ContractionError(BmnetError, ArithmeticError):
+    """An approximation broke down and has no number to give."""
+
+
+class MissingExtraError(BmnetError, ImportError):
+    """An optional package is needed and not installed."""
+
+
+class AccuracyWarning(UserWarning):
+    """A bare number was returned whose estimate is unreliable, or off by over 0.1 nat."""
+
+
+def warn_inaccurate(message: str) -> None:
+    """Emit an AccuracyWarning that points at the first caller outside this package."""
+    package = Path(__file__).parent
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional package, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs {module}, which could not be imported ({error}). "
+            f'Install it, or install bmnet with its "{extra}" extra: pip install ".[{extra}]"'
+        ) from error

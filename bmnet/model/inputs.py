@@ -1,0 +1,130 @@
+"""Turn what callers pass into checked numbers and arrays of our own."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bmnet.errors import InputError
+
+LOW_VALUE = {"spin": -1.0, "binary": 0.0}
+"""The lower of a unit's two values; the upper is always 1."""
+
+
+def check_units(units: Any) -> str:
+    if not isinstance(units, str) or units not in LOW_VALUE:
+        raise InputError(
+            f'units must be "spin" (-1, +1) or "binary" (0, 1), not {units!r}. '
+            "There is no default, because a wrong guess gives a plausible wrong number."
+        )
+    return str(units)
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_real(value: Any, name: str, *, least: float = -math.inf) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or not math.isfinite(value) or float(value) < least:
+        bound = "" if least == -math.inf else f" of at least {least:g}"
+        raise InputError(f"{name} must be a finite real number{bound}, not {value!r}.")
+    return float(value)
+
+
+def random_generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"seed must be None, a non-negative integer or a numpy Generator, not {seed!r}."
+        ) from error
+
+
+def numeric_array(values: Any, name: str) -> np.ndarray:
+    """View lists, tensors and data frames as a numeric array, without a copy where possible."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu().resolve_conj()
+        values = values.double() if values.is_floating_point() else values
+    if sparse.issparse(values):
+        values = values.toarray()
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(np.result_type(values, float)).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype == object and hasattr(values, "to_numpy"):
+            array = values.to_numpy(dtype=float, na_value=np.nan)
+        elif array.dtype == object:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not values of type {array.dtype}.")
+    return array
+
+
+def parameter_array(values: Any, name: str, *, allow_complex: bool = False) -> Any:
+    """Copy parameters to read-only doubles, dense or CSR, and refuse any that is not finite."""
+    if values is None:
+        raise InputError(f"{name} must be an array of numbers, not None.")
+    if sparse.issparse(values) and values.ndim == 2:
+        array = sparse.csr_array(values, dtype=_double(values.dtype), copy=True)
+        array.sum_duplicates()
+        entries = array.data
+    else:
+        array = numeric_array(values, name)
+        array = np.array(array, dtype=_double(array.dtype), order="C")
+        entries = array.reshape(-1)
+    if not np.isfinite(entries).all():
+        entry = _first_entry(array, ~np.isfinite(entries))
+        raise InputError(f"{name}: {entry}. Parameters must be finite; did training diverge?")
+    if entries.dtype.kind == "c" and not entries.imag.any():
+        array = array.real.copy()
+    elif entries.dtype.kind == "c" and not allow_complex:
+        raise InputError(
+            f"{name}: {_first_entry(array, entries.imag != 0)}. A BoltzmannMachine is real; "
+            "use Wavefunction for complex parameters."
+        )
+    return read_only(array)
+
+
+def read_only(array: Any) -> Any:
+    for part in (array.data, array.indices, array.indptr) if sparse.issparse(array) else (array,):
+        part.flags.writeable = False
+    return array
+
+
+def refuse_unit_values(values: np.ndarray, units: str, name: str) -> None:
+    """Raise unless every entry is one of the unit's two values, or NaN."""
+    low = LOW_VALUE[units]
+    if ((values == 1) | (values == low) | np.isnan(values)).all():
+        return
+    found = np.unique(values[~np.isnan(values)])
+    shown = ", ".join(f"{value:g}" for value in found[:6] * 1)
+    if len(found) > 6:
+        shown += f", … {found[-1]:g}"
+    other = "binary" if units == "spin" else "spin"
+    if np.isin(found, (LOW_VALUE[other], 1)).all():
+        remedy = f'Recode them, or convert the model with model.with_units("{other}").'
+    else:
+        remedy = "Threshold grey levels first, as in (x > threshold); mark missing values as NaN."
+    raise InputError(
+        f"{name}: found the values {shown}, but {units} units are {low:g} or 1. {remedy}"
+    )
+
+
+def _double(dtype: np.dtype) -> type:
+    return complex if dtype.kind == "c" else float
+
+
+def _first_entry(array: Any, faulty: np.ndarray) -> str:
+    at = int(np.argmax(faulty))
+    if sparse.issparse(array):
+        entries = array.tocoo()
+        return f"entry [{entries.row[at]}, {entries.col[at]}] is {entries.data[at]}"
+    return f"entry {[int(i) for i in np.unravel_index(at, array.shape)]} is {array.flat[at]}"

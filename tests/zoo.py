@@ -1,0 +1,67 @@
+"""Seeded small layer graphs of every kind, built without bmnet."""
+
+from itertools import pairwise
+
+import networkx as nx
+import numpy as np
+from hypothesis import strategies as st
+from scipy import sparse
+
+
+def _chain(*sizes):
+    return list(sizes), list(pairwise(range(len(sizes))))
+
+
+# kind: (layer sizes, edges)
+SHAPES = {
+    "rbm": _chain(7, 6),
+    "more hidden": _chain(2, 8),
+    "one-unit layer": _chain(4, 1, 4),
+    "one layer": _chain(5),
+    "chain": _chain(3, 4, 3, 4),
+    "deep chain": _chain(2, 2, 1, 2, 2, 2, 2, 1),
+    "skip": ([3, 3, 3, 3], [(0, 1), (1, 2), (2, 3), (0, 3)]),
+    "odd cycle": ([4, 4, 4], [(0, 1), (1, 2), (2, 0)]),
+    "two visible": ([3, 5, 3], [(0, 1), (2, 1)]),
+    "lateral": ([5, 4], [(0, 0), (0, 1), (1, 1)]),
+    "both directions": ([3, 4], [(0, 1), (1, 0)]),
+    "disconnected": ([3, 3, 2, 3, 1], [(0, 1), (2, 3)]),
+    "sparse": _chain(5, 5, 4),
+    "sparse lateral": ([13], [(0, 0)]),
+    "clamped": ([5, 5, 4], [(0, 1), (1, 2), (1, 1)]),
+}
+KINDS = list(SHAPES)
+UNITS = ["spin", "binary"]
+
+
+def layer_graph(kind, units="spin", seed=0, scale=0.5):
+    rng = np.random.default_rng(seed)
+    sizes, edges = SHAPES[kind]
+    names = ["v", *(f"h{depth}" for depth in range(1, len(sizes)))]
+    graph = nx.DiGraph(units=units, offset=rng.normal())
+    for depth, (name, size) in enumerate(zip(names, sizes, strict=True)):
+        visible = depth == 0 or (kind == "two visible" and depth == 2)
+        graph.add_node(name, size=size, bias=rng.normal(0, scale, size), visible=visible)
+        if kind == "clamped":
+            values = rng.choice([1.0, -1.0 if units == "spin" else 0.0], size)
+            graph.nodes[name]["clamped"] = np.where(rng.random(size) < 0.3, values, np.nan)
+    for u, v in edges:
+        weights = rng.normal(0, scale, (sizes[u], sizes[v]))
+        if "sparse" in kind:
+            weights *= rng.random(weights.shape) < 0.35
+        if u == v:
+            weights = np.triu(weights, 1) + np.triu(weights, 1).T
+        stored = sparse.csr_array(weights) if "sparse" in kind else weights
+        graph.add_edge(names[u], names[v], weights=stored)
+    return graph
+
+
+def layer_graphs(scales=(0.1, 0.5, 1.0)):
+    """A hypothesis strategy for graphs of every kind."""
+    return st.builds(
+        layer_graph,
+        st.sampled_from(KINDS),
+        st.sampled_from(UNITS),
+        st.integers(0, 10**6),
+        st.sampled_from(scales),
+    )
