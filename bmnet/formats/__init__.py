@@ -1,0 +1,1 @@
+"""Files and other libraries' models, to and from layer graphs."""

@@ -1,0 +1,54 @@
+"""RBMs and DBMs under the variable names of Hinton and Salakhutdinov's MATLAB code."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from bmnet.errors import InputError
+from bmnet.formats.access import Loaders, listed
+from bmnet.model.builders import chain_of_arrays
+from bmnet.model.inputs import parameter_array
+
+_LABELS = ("labpen", "labhid", "labbiases", "labtop")
+_STACKED = ("hidgenbiases", "hidpen2", "hidtop")
+_SECOND_LAYER = ("hidpen", "penbiases", "penrecbiases")
+
+
+def read_matlab(arrays: Loaders) -> nx.DiGraph:
+    if labels := [name for name in _LABELS if name in arrays]:
+        raise InputError(
+            f"The model has label units ({listed(labels)}). They are one-of-ten and not binary, "
+            "so it is not a Boltzmann machine of two-valued units. For the machine without "
+            "labels, which has another Z, save the other variables alone."
+        )
+    if stacked := [name for name in _STACKED if name in arrays]:
+        raise InputError(
+            f"The file holds {listed(stacked)}, from a stack of separately pretrained RBMs, which "
+            "does not define one Boltzmann machine. Choose the arrays, and pass them to "
+            "RBM.from_arrays or DBM.from_arrays."
+        )
+    weights = [_one_of(arrays, "vishid")]
+    biases = [_one_of(arrays, "visbiases"), _one_of(arrays, "hidbiases", "hidrecbiases")]
+    if any(name in arrays for name in _SECOND_LAYER):
+        weights.append(_one_of(arrays, "hidpen"))
+        biases.append(_one_of(arrays, "penbiases", "penrecbiases"))
+    return chain_of_arrays(weights, biases, "binary")
+
+
+def _one_of(arrays: Loaders, *names: str) -> Any:
+    found = [parameter_array(arrays[name](), name) for name in names if name in arrays]
+    if not found:
+        raise InputError(
+            f"There is no variable {' or '.join(map(repr, names))}; the file holds "
+            f"{listed(arrays)}. An RBM needs vishid, visbiases and hidbiases, and a DBM also "
+            "hidpen and penbiases. For other names, use RBM.from_arrays."
+        )
+    if len(found) == 2 and not (
+        all(isinstance(bias, np.ndarray) for bias in found) and np.array_equal(*found)
+    ):
+        raise InputError(
+            f"The variables {listed(names)} differ, and either could be the layer's bias. "
+            "Save only the one that belongs to these weights."
+        )
+    return found[0]

@@ -1,0 +1,62 @@
+"""Read .npy files and zip archives of them, checking sizes before anything is allocated."""
+
+import io
+import math
+import zipfile
+from functools import partial
+
+import numpy as np
+from numpy.lib import format as npy
+
+from bmnet.errors import InputError
+from bmnet.formats.access import Loaders, check_bytes, check_shape, damaged, parsing
+
+
+def open_zip(content: bytes) -> zipfile.ZipFile:
+    with parsing("The zip archive"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    unpacked = 0
+    for member in archive.infolist():
+        unpacked += member.file_size
+        check_bytes(unpacked, f"Unpacked as far as {member.filename!r}, the archive")
+        # zipfile cannot bound the output of the other methods.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise InputError(
+                f"The entry {member.filename!r} has an unusual compression. Save it with numpy."
+            )
+    return archive
+
+
+def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    """Unpack no more than the entry declares, and verify its checksum."""
+    with parsing(f"The entry {member.filename!r}"), archive.open(member) as stream:
+        return stream.read(member.file_size + 1)
+
+
+def npz_arrays(archive: zipfile.ZipFile) -> Loaders:
+    def load(member: zipfile.ZipInfo) -> np.ndarray:
+        return read_npy(read_member(archive, member), f"The entry {member.filename!r}")
+
+    return {
+        member.filename.removesuffix(".npy"): partial(load, member)
+        for member in archive.infolist()
+        if member.filename.endswith(".npy")
+    }
+
+
+def read_npy(content: bytes, what: str) -> np.ndarray:
+    stream = io.BytesIO(content)
+    with parsing(what):
+        old = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        if dtype.hasobject:
+            raise InputError(
+                f"{what} holds Python objects as a pickle, which is never opened, because it "
+                "could run code. Save plain numeric arrays."
+            )
+        check_shape(shape, what)
+        needed, present = math.prod(shape) * dtype.itemsize, len(content) - stream.tell()
+        if needed != present:
+            raise damaged(what, f"its shape {shape} needs {needed} bytes, and it has {present}")
+        stream.seek(0)
+        return npy.read_array(stream, allow_pickle=False)

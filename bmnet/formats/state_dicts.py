@@ -1,0 +1,77 @@
+"""The RBMs in PyTorch state dicts: learnergy's and QuCumber's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from bmnet.errors import InputError
+from bmnet.formats.access import check_shape, listed
+from bmnet.model.builders import chain_of_arrays
+from bmnet.model.inputs import numeric_array
+
+# The weights, the visible bias and the hidden bias.
+KEYS = {"learnergy": ("W", "a", "b"), "qucumber": ("weights", "visible_bias", "hidden_bias")}
+_CHECKPOINT_KEYS = ("state_dict", "model_state_dict", "model")
+
+
+def state_dict_graph(state: Any, source: str | None = None) -> nx.DiGraph:
+    """Convert a state dict, a checkpoint around one, or what QuCumber's ``save`` writes."""
+    if not isinstance(state, Mapping):
+        raise InputError(f"Expected a state dict, not {type(state).__name__}.")
+    state = next((state[k] for k in _CHECKPOINT_KEYS if isinstance(state.get(k), Mapping)), state)
+    if isinstance(state.get("rbm_am"), Mapping):
+        # The amplitude RBM is |psi|^2 as it stands, and the phase RBM does not enter that.
+        state, source = state["rbm_am"], source or "qucumber"
+    state = _without_prefix(state)
+    library = next((name for name, keys in KEYS.items() if set(keys) == set(state)), None)
+    if library is None or source not in (None, library):
+        expected = [f"{name} has {listed(KEYS[name])}" for name in ([source] if source else KEYS)]
+        raise InputError(
+            f"The state dict has the keys {listed(state)}, but a binary RBM from "
+            f"{', and one from '.join(expected)}. For another layout, use RBM.from_arrays."
+        )
+    weights, visible, hidden = (_array(state[key], key) for key in KEYS[library])
+    if library == "qucumber":
+        _check_qucumber(weights, (hidden.size, visible.size), state, certain=source is not None)
+        weights = weights.T
+    return chain_of_arrays([weights], [visible, hidden], "binary")
+
+
+def _without_prefix(state: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """Drop a prefix that all keys share, such as the "module." of DataParallel."""
+    if all(isinstance(key, str) for key in state):
+        parts = [key.rpartition(".") for key in state]
+        if len({prefix for prefix, _, _ in parts}) == 1:
+            return {name: state[prefix + dot + name] for prefix, dot, name in parts}
+    return state
+
+
+def _array(tensor: Any, key: str) -> np.ndarray:
+    what = f"The entry {key!r}"
+    try:
+        # A few stored bytes can stand for a huge tensor, through strides of zero.
+        check_shape(tuple(getattr(tensor, "shape", ())), what)
+        return numeric_array(tensor, what)
+    except (RuntimeError, OverflowError) as error:
+        raise InputError(f"{what} is not a dense tensor that holds its values: {error}") from error
+
+
+def _check_qucumber(
+    weights: np.ndarray, shape: tuple[int, int], state: Mapping[str, Any], *, certain: bool
+) -> None:
+    remedy = "If they are (visible, hidden), use RBM.from_arrays."
+    if weights.shape != shape:
+        raise InputError(
+            f"The weights have shape {weights.shape}, but QuCumber's are (hidden, visible), "
+            f"here {shape}. {remedy}"
+        )
+    # Others use these names for the transpose, but QuCumber's tensors are always doubles.
+    typical = str(getattr(state["weights"], "dtype", None)) == "torch.float64"
+    if shape[0] == shape[1] > 1 and not (certain or typical):
+        raise InputError(
+            "The weights are square, so they cannot show their orientation, and they are not "
+            "torch.float64 like QuCumber's. If they are (hidden, visible), use "
+            f'bmnet.convert(state_dict, source="qucumber"). {remedy}'
+        )

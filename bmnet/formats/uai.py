@@ -1,0 +1,160 @@
+"""Read a UAI network of pairwise factors as one layer of binary units."""
+
+import re
+from array import array
+
+import networkx as nx
+import numpy as np
+
+from bmnet.errors import InputError
+from bmnet.formats.text import Numbers, from_position, without_comments
+from bmnet.model.builders import single_layer
+from bmnet.model.graph import MAX_UNITS
+
+# The word must stand alone or before a number, or else it is part of a title.
+_KEYWORD = re.compile(r"^[^\S\n]*(?:MARKOV|BAYES)(?=[^\S\n]*$|[^\S\n]+\d)", re.I | re.MULTILINE)
+_NO_VARIABLE = -1
+
+
+def read_uai(text: str) -> tuple[nx.DiGraph, np.ndarray]:
+    """Return the layer graph, and each variable's number of states."""
+    text = without_comments(text)
+    keyword = _KEYWORD.search(text)
+    if keyword is None:
+        raise InputError(
+            "This is not a known kind of model, or it is truncated: it is not an .npz, MATLAB or "
+            "torch file, and it has no line MARKOV, as a UAI file would. "
+            "For a .wf file use Wavefunction.load."
+        )
+    numbers = Numbers(from_position(text, keyword.end()))
+    states = _states(numbers)
+    scopes, start = _scopes(numbers, states)
+    places = _table_places(numbers, scopes, start)
+    if (states > 2).any():
+        variable = int(np.argmax(states > 2))
+        raise numbers.error(1 + variable, _too_many_states(variable, states[variable]))
+    return _graph(numbers, states, scopes, places), states
+
+
+def _states(numbers: Numbers) -> np.ndarray:
+    count = numbers.count(0, "the number of variables")
+    if not 1 <= count <= MAX_UNITS:
+        raise numbers.error(
+            0, f"the header claims {count} variables; the limit is from 1 to {MAX_UNITS:,}."
+        )
+    states = numbers.take(1, count, f"the numbers of states of {count} variables")
+    wrong = np.flatnonzero((states < 1) | (states % 1 != 0))
+    if len(wrong):
+        raise numbers.error(
+            1 + wrong[0], f"variable {wrong[0]} cannot have {states[wrong[0]]:g} states."
+        )
+    return states
+
+
+def _too_many_states(variable: int, states: float) -> str:
+    return (
+        f"variable {variable} has {states:g} states, so this is not a Boltzmann machine, "
+        "whose units have two. Use a general solver."
+    )
+
+
+def _scopes(numbers: Numbers, states: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return each factor's two-state variables, padded to a pair, and where the tables start."""
+    at = 1 + len(states)
+    count = numbers.count(at, "the number of factors")
+    at += 1
+    numbers.take(at, 3 * count, f"its {count} factors")
+    scopes = array("q")
+    for factor in range(count):
+        what = f"the scope of factor {factor}"
+        length = numbers.count(at, f"the size of {what}")
+        scope = []
+        for value in numbers.take(at + 1, length, what).tolist():
+            if not (0 <= value < len(states) and value.is_integer()):
+                raise numbers.error(
+                    at, f"{what} has {value:g}, but variables count from 0 to {len(states) - 1}."
+                )
+            variable = int(value)
+            if states[variable] > 2:
+                cause = _too_many_states(variable, states[variable])
+                raise numbers.error(at, f"in factor {factor}, {cause}")
+            if states[variable] == 2:
+                scope.append(variable)
+        if len(scope) > 2:
+            raise numbers.error(
+                at,
+                f"factor {factor} joins {length} variables, so this is not a Boltzmann machine, "
+                "whose factors join at most two. Use a general solver.",
+            )
+        scopes.extend([_NO_VARIABLE, _NO_VARIABLE, *scope][-2:])
+        at += 1 + length
+    return np.array(scopes, dtype=np.int64).reshape(-1, 2), at
+
+
+def _table_places(numbers: Numbers, scopes: np.ndarray, start: int) -> np.ndarray:
+    """Return the index of each table's first entry."""
+    sizes = 2 ** (scopes != _NO_VARIABLE).sum(axis=1)
+    heads = start + np.cumsum(sizes + 1) - sizes - 1
+    present = heads[heads < len(numbers.values)]
+    wrong = np.flatnonzero(numbers.values[present] != sizes[: len(present)])
+    if len(wrong):
+        factor = wrong[0]
+        raise numbers.error(
+            heads[factor],
+            f"the table of factor {factor} claims {numbers.values[heads[factor]]:g} entries, but "
+            f"its scope needs {sizes[factor]}. Is a number missing, or one too many, before it?",
+        )
+    for factor in np.flatnonzero(heads + sizes >= len(numbers.values))[:1]:
+        numbers.take(heads[factor], sizes[factor] + 1, f"the table of factor {factor}")
+    end = start + int((sizes + 1).sum())
+    if end < len(numbers.values):
+        raise numbers.error(
+            end, f"numbers follow the last of {len(scopes)} tables. Is the count of factors wrong?"
+        )
+    return heads + 1
+
+
+def _graph(
+    numbers: Numbers, states: np.ndarray, scopes: np.ndarray, places: np.ndarray
+) -> nx.DiGraph:
+    first, second = scopes.T
+    pair = (first != _NO_VARIABLE) & (first != second)
+    single = ~pair & (second != _NO_VARIABLE)
+    # Every table is widened to four entries, of which a lone variable uses the first and the last.
+    last = np.where(first != _NO_VARIABLE, 3, single)
+    tables = numbers.values[places[:, None] + np.c_[0 * last, pair, 2 * pair, last]]
+    zero = tables == 0
+    faults = {
+        "has a negative entry. Tables hold weights, and not their logs": (tables < 0).any(axis=1),
+        "is all zeros, which leaves no state (Z = 0)": zero.all(axis=1),
+        "has a zero. That is a hard constraint on a pair, so this is not a Boltzmann machine. "
+        "Use a general solver": pair & zero.any(axis=1),
+    }
+    for fault, factors in faults.items():
+        for factor in np.flatnonzero(factors)[:1]:
+            raise numbers.error(places[factor], f"the table of factor {factor} {fault}.")
+
+    clamps = np.where(states == 1, 0.0, np.nan)
+    for factor in np.flatnonzero(zero.any(axis=1)):
+        variable, value = second[factor], float(zero[factor, 0])
+        if clamps[variable] == 1 - value:
+            raise numbers.error(
+                places[factor],
+                f"factor {factor} forbids the one value that an earlier factor allows variable "
+                f"{variable}, which leaves no state (Z = 0).",
+            )
+        clamps[variable] = value
+        tables[factor] = tables[factor].max()  # the weight of the value that remains
+
+    log00, log01, log10, log11 = np.log(tables).T
+    bias = np.zeros(len(states))
+    np.add.at(bias, second[single], (log11 - log00)[single])
+    np.add.at(bias, first[pair], (log10 - log00)[pair])
+    np.add.at(bias, second[pair], (log01 - log00)[pair])
+    weights = (log11 - log10 - log01 + log00)[pair]
+    graph = single_layer(
+        bias, first[pair], second[pair], weights, units="binary", offset=float(log00.sum())
+    )
+    if not np.isnan(clamps).all():
+        graph.nodes["v"]["clamped"] = clamps
+    return graph

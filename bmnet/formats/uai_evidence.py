@@ -1,0 +1,51 @@
+"""Clamp the variables of a UAI network from an evidence file."""
+
+import networkx as nx
+import numpy as np
+
+from bmnet.errors import InputError
+from bmnet.formats.text import Numbers, without_comments, without_titles
+
+
+def add_evidence(graph: nx.DiGraph, states: np.ndarray, text: str) -> None:
+    """Add clamps to a graph from ``read_uai``, in place."""
+    numbers = Numbers(without_titles(without_comments(text)))
+    clamps = graph.nodes["v"].get("clamped", np.full(len(states), np.nan))
+    for at in range(_first_pair(numbers), len(numbers.values), 2):
+        variable, value = numbers.count(at, "a variable"), numbers.count(at + 1, "a value")
+        if variable >= len(states):
+            raise numbers.error(
+                at,
+                f"there is no variable {variable}; the model's count from 0 to {len(states) - 1}. "
+                "Is this the evidence of another model?",
+            )
+        if value >= states[variable]:
+            allowed = "0 or 1" if states[variable] == 2 else "0"
+            raise numbers.error(at + 1, f"variable {variable} can be {allowed}, not {value}.")
+        if clamps[variable] == 1 - value:
+            raise numbers.error(
+                at,
+                f"variable {variable} is set to {value}, but a zero in its table or earlier "
+                f"evidence fixes it at {1 - value}. That leaves no state (Z = 0).",
+            )
+        clamps[variable] = value
+    if not np.isnan(clamps).all():
+        graph.nodes["v"]["clamped"] = clamps
+
+
+def _first_pair(numbers: Numbers) -> int:
+    """Tell the layouts apart: with one sample, the older has an even count of numbers."""
+    total = len(numbers.values)
+    if total == 0:
+        raise InputError("The file holds no numbers. For no evidence, it should hold 0.")
+    first = numbers.count(0, "the number of observed variables")
+    if total == 1 + 2 * first:
+        return 1
+    if first == 1 and total > 1 and total == 2 + 2 * numbers.values[1]:
+        return 2
+    raise numbers.error(
+        0,
+        f"the evidence starts with {first} and has {total} numbers, which fits neither 'count "
+        "variable value …' nor '1 count variable value …'. It is truncated, or it holds several "
+        "samples; give each sample a file of its own.",
+    )
