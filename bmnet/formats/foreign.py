@@ -1,0 +1,87 @@
+"""Convert other libraries' models, held in memory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from bmnet.errors import InputError, import_extra
+from bmnet.formats.access import listed
+from bmnet.formats.state_dicts import KEYS, state_dict_graph
+from bmnet.model.builders import chain_of_arrays, single_layer
+from bmnet.model.graph import checked_graph
+
+SOURCES = ("sklearn", "dimod", *KEYS)
+
+
+def convert_to_graph(other: Any, *, source: str | None = None) -> tuple[nx.DiGraph, str]:
+    """Return the checked layer graph of a foreign model, and the name of the class for it."""
+    if source is not None:
+        source = str(source).lower().replace("scikit-learn", "sklearn")
+        if source not in SOURCES:
+            raise InputError(f"source must be one of {listed(SOURCES)}, not {source!r}.")
+    # Going by the classes' modules avoids importing libraries that are not in use.
+    packages = {str(cls.__module__).partition(".")[0] for cls in type(other).__mro__}
+    if "sklearn" in packages and source in (None, "sklearn"):
+        return checked_graph(_from_sklearn(other)), "RBM"
+    if "dimod" in packages and source in (None, "dimod"):
+        return checked_graph(_from_dimod(other)), "BoltzmannMachine"
+    if source in (None, *KEYS):
+        if isinstance(other, Mapping):
+            return checked_graph(state_dict_graph(other, source)), "RBM"
+        if packages & {"torch", *KEYS} and hasattr(getattr(other, "rbm_am", other), "state_dict"):
+            return checked_graph(_from_module(other, source)), "RBM"
+    raise _unknown(other, source)
+
+
+def _unknown(other: Any, source: str | None = None) -> InputError:
+    origin = f" as a model from {source}" if source else ""
+    return InputError(
+        f"Cannot convert an object of type {type(other).__name__}{origin}. convert takes a fitted "
+        "scikit-learn BernoulliRBM, a dimod BinaryQuadraticModel, or a learnergy or QuCumber RBM "
+        "or its state dict. For a file use bmnet.load, and for arrays RBM.from_arrays."
+    )
+
+
+def _from_sklearn(rbm: Any) -> nx.DiGraph:
+    networks = import_extra("sklearn.neural_network", "sklearn", "Converting a BernoulliRBM")
+    if not isinstance(rbm, networks.BernoulliRBM):
+        raise _unknown(rbm)
+    if not all(hasattr(rbm, f) for f in ("components_", "intercept_visible_", "intercept_hidden_")):
+        raise InputError("This BernoulliRBM is not fitted. Call its fit method first.")
+    biases = [rbm.intercept_visible_, rbm.intercept_hidden_]
+    return chain_of_arrays([np.transpose(rbm.components_)], biases, "binary")
+
+
+def _from_dimod(bqm: Any) -> nx.DiGraph:
+    dimod = import_extra("dimod", "dimod", "Converting a BinaryQuadraticModel")
+    if not isinstance(bqm, dimod.BinaryQuadraticModel):
+        raise _unknown(bqm)
+    labels = tuple(bqm.variables)
+    if not labels:
+        raise InputError("This BinaryQuadraticModel has no variables; a model needs at least one.")
+    linear, (first, second, quadratic), offset = bqm.to_numpy_vectors(variable_order=labels)
+    # dimod holds an energy, and ln weight is minus that.
+    graph = single_layer(
+        -np.asarray(linear, float),
+        first,
+        second,
+        -np.asarray(quadratic, float),
+        units="spin" if bqm.vartype is dimod.SPIN else "binary",
+        offset=-float(offset),
+    )
+    graph.nodes["v"]["labels"] = labels
+    return graph
+
+
+def _from_module(module: Any, source: str | None) -> nx.DiGraph:
+    if hasattr(module, "rbm_am"):
+        return state_dict_graph({"rbm_am": module.rbm_am.state_dict()}, source)
+    # learnergy's real-valued RBMs have the same keys as its binary one.
+    if any(word in cls.__name__ for cls in type(module).__mro__ for word in ("Gauss", "Sigmoid")):
+        raise InputError(
+            f"A {type(module).__name__} has real-valued units, and only two-valued ones can be "
+            "converted. Train a Bernoulli RBM."
+        )
+    return state_dict_graph(module.state_dict(), source)

@@ -1,0 +1,105 @@
+"""RBM quantum states: Carleo and Troyer's .wf files, and NetKet's parameters."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from bmnet.errors import InputError
+from bmnet.formats.access import PathLike, check_shape, listed, naming, read_bytes
+from bmnet.formats.signatures import container_of
+from bmnet.formats.text import decode, line_at, number, without_comments, without_titles
+from bmnet.model.builders import chain_of_arrays
+from bmnet.model.graph import checked_graph
+from bmnet.model.inputs import numeric_array
+
+_TOKEN = re.compile(r"\([^()\n]*\)|[^\s()]+|\S")
+_NETKET_LAYOUT = "{'Dense': {'kernel', 'bias'}, 'visible_bias'}, where both biases are optional"
+
+
+def read_wf(path: PathLike) -> nx.DiGraph:
+    """Read the two sizes, then a, b and W (visible-major) as ``(re,im)``."""
+    with naming(path) as file:
+        content = read_bytes(file)
+        if container_of(content, file) != "text":
+            raise InputError(
+                "This is not a .wf text file. For arrays use Wavefunction.from_arrays, and for a "
+                "Boltzmann machine bmnet.load."
+            )
+        text = without_titles(without_comments(decode(content)))
+        tokens = _TOKEN.finditer(text)
+        visible, hidden = (_size(next(tokens, None), layer) for layer in ("visible", "hidden"))
+        check_shape((visible, hidden), "By the header, the weight matrix")
+        values = np.fromiter(map(_complex, tokens), complex)
+        needed = visible + hidden + visible * hidden
+        if len(values) != needed:
+            raise InputError(
+                f"{visible} visible and {hidden} hidden units need {needed} parameters, but "
+                f"{len(values)} follow, up to line {line_at(text, len(text.rstrip()))}. The file "
+                "is truncated, or its sizes are wrong."
+            )
+        a, b, weights = np.split(values, [visible, visible + hidden])
+        return _cosh_state(weights.reshape(visible, hidden), a, b)
+
+
+def netket_graph(parameters: Any) -> nx.DiGraph:
+    """Convert the parameters of ``netket.models.RBM``, with or without the "params" level."""
+    if isinstance(parameters, Mapping) and "params" in parameters:
+        parameters = parameters["params"]
+    if not isinstance(parameters, Mapping):
+        raise InputError(
+            f"Expected a dict such as vstate.parameters, not {type(parameters).__name__}. "
+            f"NetKet's RBM has {_NETKET_LAYOUT}."
+        )
+    dense = parameters.get("Dense")
+    inner = list(dense) if isinstance(dense, Mapping) else []
+    unread = set(parameters) - {"Dense", "visible_bias"} or set(inner) - {"kernel", "bias"}
+    if unread or "kernel" not in inner:
+        raise InputError(
+            f"The parameters hold {listed([*parameters, *inner])}, but NetKet's RBM has "
+            f"{_NETKET_LAYOUT}. For another model, use Wavefunction.from_arrays."
+        )
+    weights = numeric_array(parameters["Dense"]["kernel"], "The kernel")
+    if weights.ndim != 2:
+        raise InputError(
+            f"The kernel has shape {weights.shape}, but NetKet's RBM has (visible, hidden). "
+            "Expand an RBMSymm over its symmetries, and use Wavefunction.from_arrays."
+        )
+    a = parameters.get("visible_bias", np.zeros(weights.shape[0]))
+    return _cosh_state(weights, a, parameters["Dense"].get("bias", np.zeros(weights.shape[1])))
+
+
+def _cosh_state(weights: Any, a: Any, b: Any) -> nx.DiGraph:
+    graph = chain_of_arrays([weights], [a, b], "spin")
+    # The sum over a hidden spin is 2 cosh, where both sources have cosh.
+    graph.graph["offset"] = -graph.nodes["h1"]["size"] * math.log(2)
+    return checked_graph(graph, allow_complex=True)
+
+
+def _size(token: re.Match[str] | None, layer: str) -> int:
+    if token is None:
+        raise InputError(f"The file ends before the number of {layer} units. Is it truncated?")
+    if not re.fullmatch(r"\+?0*[1-9][0-9]{0,30}", token[0][:64]):
+        raise _at(token, f"the number of {layer} units must be 1 or more, not {token[0]!r:.40}")
+    return int(token[0])
+
+
+def _complex(token: re.Match[str]) -> complex:
+    try:
+        if len(token[0]) > 1 and token[0].startswith("("):
+            parts = token[0][1:-1].split(",")
+            if len(parts) == 2:
+                return complex(*map(number, parts))
+        raise ValueError(f"{token[0]!r:.40} is not a whole (re,im) pair")
+    except ValueError as error:
+        raise _at(token, str(error)) from None
+
+
+def _at(token: re.Match[str], fault: str) -> InputError:
+    return InputError(
+        f"Line {line_at(token.string, token.start())}: {fault}. A .wf file holds n_visible, "
+        "n_hidden, and then each parameter as (re,im). Is it truncated?"
+    )
