@@ -1,5 +1,6 @@
 """Tell formats apart by their first bytes, since file names often mislead."""
 
+import re
 from pathlib import Path
 
 from bmnet.errors import InputError
@@ -7,6 +8,8 @@ from bmnet.errors import InputError
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # torch.save began with this pickled number until it moved to zip archives.
 _OLD_TORCH = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
+# Protocols 2 and up have a mark. The older ones open with a class, or a memoised container.
+_PICKLE = re.compile(rb"\x80[\2-\5]|c[\w.]+\n\w+\n[pq][0\0]|\([dl]p0\n|[]}]q\0")
 
 
 def container_of(content: bytes, path: Path) -> str:
@@ -24,7 +27,7 @@ def container_of(content: bytes, path: Path) -> str:
         raise InputError("This HDF5 file is not MATLAB's. Read it with h5py, and pass the arrays.")
     if content.startswith(b"MATLAB 5.0 MAT") or content[124:128] in (b"\0\1IM", b"\1\0MI"):
         return "mat5"
-    if content[:2] in (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"):
+    if _PICKLE.match(content):
         if _OLD_TORCH in content[:32]:
             return "old torch"
         raise InputError(

@@ -1,0 +1,109 @@
+"""A cut or corrupted file gives a result, or a BmnetError that names it."""
+
+import gzip
+import io
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from bmnet import BmnetError
+from bmnet.formats.files import read_saved
+from bmnet.formats.tables import read_data
+from bmnet.formats.wavefunctions import read_wf
+from tests.formats.helpers import (
+    HINTON,
+    PLAIN,
+    TABLE,
+    UAI,
+    WF,
+    A,
+    B,
+    W,
+    assert_same_graph,
+    mat5,
+    mat73,
+    npz,
+    put,
+    torch_file,
+)
+from tests.formats.test_native import SAVED
+from tests.formats.test_text import with_evidence
+
+
+def npy():
+    stream = io.BytesIO()
+    np.save(stream, W)
+    return stream.getvalue()
+
+
+def state_dict(**options):
+    tensor = pytest.importorskip("torch").tensor
+    return torch_file({"W": tensor(W), "a": tensor(A), "b": tensor(B)}, **options)
+
+
+SAMPLES = {
+    "uai": (read_saved, UAI.encode),
+    "utf-16": (read_saved, lambda: UAI.encode("utf-16")),
+    "gzip": (read_saved, lambda: gzip.compress(UAI.encode(), mtime=0)),
+    "evidence": (with_evidence, lambda: b"1\n2 0 1 2 0\n"),
+    "native": (read_saved, SAVED.read_bytes),
+    "plain": (read_saved, lambda: npz(**PLAIN, units="spin")),
+    "mat5": (read_saved, lambda: mat5(HINTON)),
+    "sparse mat5": (read_saved, lambda: mat5({**HINTON, "vishid": sparse.csc_array(W)})),
+    "packed mat5": (read_saved, lambda: mat5(HINTON, do_compression=True)),
+    "mat73": (read_saved, lambda: mat73(HINTON)),
+    "torch": (read_saved, state_dict),
+    "old torch": (read_saved, lambda: state_dict(_use_new_zipfile_serialization=False)),
+    "wf": (read_wf, WF.encode),
+    "table": (read_data, TABLE.encode),
+    "indexed table": (read_data, lambda: b',"a",b\n0,1,0\n1,,1\n2,1,1\n'),
+    "npy": (read_data, npy),
+}
+WITH_CHECKSUMS = {"gzip", "native", "plain"}
+
+_pieces = st.binary(max_size=4) | st.sampled_from(
+    [b"-", b"9" * 13, b"e999", b"\n", b" ", b",", b'"', b"(", b"#", b"\xff" * 4, b"\0" * 4]
+)
+EDITS = st.lists(
+    st.tuples(st.sampled_from(["cut", "overwrite", "replace"]), st.integers(0, 2**16), _pieces),
+    min_size=1,
+    max_size=3,
+)
+
+
+@cache
+def valid(name):
+    return SAMPLES[name][1]()
+
+
+def edited(content, edits):
+    for how, place, piece in edits:
+        at = place % (len(content) + 1)
+        end = {"cut": len(content), "overwrite": at + len(piece), "replace": at + 1}[how]
+        content = content[:at] + piece * (how != "cut") + content[end:]
+    return content
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("corrupted")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", SAMPLES)
+@settings(max_examples=100)
+@given(edits=EDITS)
+def test_a_result_or_an_error_that_names_the_file(folder, name, edits):
+    read = SAMPLES[name][0]
+    path = put(folder, "sample", edited(valid(name), edits))
+    try:
+        found = read(path)
+    except BmnetError as error:
+        assert str(path) in str(error)
+    else:
+        if name in WITH_CHECKSUMS:
+            assert_same_graph(found[0], read(put(folder, "valid", valid(name)))[0])

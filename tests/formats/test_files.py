@@ -1,0 +1,201 @@
+"""Plain .npz and MATLAB models, and files that hold no model."""
+
+import gzip
+import io
+import os
+import pickle
+import struct
+import subprocess
+import sys
+import zipfile
+import zlib
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from bmnet import BmnetError
+from bmnet.formats import access
+from bmnet.formats.files import read_saved
+from tests.formats.helpers import (
+    HINTON,
+    PLAIN,
+    UAI,
+    A,
+    B,
+    W,
+    assert_refused,
+    assert_sample_rbm,
+    mat5,
+    mat73,
+    npz,
+    put,
+)
+
+
+def packed_mat5(arrays):
+    return mat5(arrays, do_compression=True)
+
+
+each_matlab_version = pytest.mark.parametrize("save", [mat5, packed_mat5, mat73])
+
+
+def test_plain_units_come_from_the_file_or_the_caller(tmp_path):
+    bare = put(tmp_path, "bare.npz", npz(**PLAIN, epoch=3))
+    assert_sample_rbm(read_saved(bare, units="spin")[0], "spin")
+    assert_refused(read_saved, bare, "does not say")
+    for units in ("binary", b"binary", ["Binary"]):
+        told = put(tmp_path, "told", npz(**PLAIN, units=units))
+        graph, kind = read_saved(told)
+        assert_sample_rbm(graph)
+        assert kind == "RBM"
+    assert_refused(read_saved, told, "contradicts", units="spin")
+    assert_refused(read_saved, put(tmp_path, "m.uai", UAI), "contradicts", units="spin")
+
+
+@pytest.mark.parametrize(
+    ("arrays", "pattern"),
+    [
+        ({"weights": W, "a": A}, "lacks 'visible_bias', 'hidden_bias'.*'a'"),
+        ({**PLAIN, "weights": W.T}, "Transposing"),
+        ({**PLAIN, "weights": W * 1j}, "Wavefunction"),
+        ({**PLAIN, "weights2": W}, "also holds 'weights2'"),
+        ({**PLAIN, "weights": W.astype(object)}, "pickle"),
+        ({**PLAIN, "units": 1}, "one word"),
+    ],
+)
+def test_bad_plain_files(tmp_path, arrays, pattern):
+    assert_refused(read_saved, put(tmp_path, "m.npz", npz(**arrays)), pattern, units="spin")
+
+
+@each_matlab_version
+@pytest.mark.parametrize("name", ["hidbiases", "hidrecbiases"])
+def test_matlab_rbm(tmp_path, save, name):
+    arrays = {"vishid": W, "visbiases": A[None], name: B[None], "epoch": [[9.0]]}
+    graph, kind = read_saved(put(tmp_path, "m.mat", save(arrays)))
+    assert_sample_rbm(graph)
+    assert kind == "RBM"
+
+
+@each_matlab_version
+def test_matlab_dbm_with_square_weights(tmp_path, save):
+    arrays = {**HINTON, "hidpen": W[:2], "penbiases": -B[None]}
+    graph, kind = read_saved(put(tmp_path, "m.mat", save(arrays)))
+    assert kind == "DBM"
+    np.testing.assert_array_equal(graph.edges["h1", "h2"]["weights"], W[:2])
+    np.testing.assert_array_equal(graph.nodes["h2"]["bias"], -B)
+
+
+def test_matlab_sparse_weights_beside_other_variables(tmp_path):
+    arrays = {"notes": {"a": "text"}, **HINTON, "vishid": sparse.csc_array(W)}
+    assert_sample_rbm(read_saved(put(tmp_path, "m.mat", packed_mat5(arrays)))[0])
+
+
+@each_matlab_version
+@pytest.mark.parametrize(
+    ("arrays", "pattern"),
+    [
+        ({**HINTON, "labpen": W}, "one-of-ten"),
+        ({**HINTON, "hidpen": W}, "no variable 'penbiases'"),
+        ({**HINTON, "penbiases": W}, "no variable 'hidpen'"),
+        ({**HINTON, "hidgenbiases": W}, "pretrained"),
+        ({**HINTON, "hidrecbiases": -B[None]}, "differ"),
+        ({"w": W}, "no variable 'vishid'.*'w'"),
+    ],
+)
+def test_bad_matlab_models(tmp_path, save, arrays, pattern):
+    assert_refused(read_saved, put(tmp_path, "m.mat", save(arrays)), pattern)
+
+
+def test_a_matlab_type_code_that_would_crash_scipy(tmp_path):
+    content = mat5(HINTON).replace(struct.pack("=II", 9, 48), struct.pack("=II", 200, 48))
+    assert_refused(read_saved, put(tmp_path, "m.mat", content), "unknown type")
+
+
+@pytest.mark.parametrize(
+    ("content", "pattern"),
+    [
+        (b"", "empty"),
+        (gzip.compress(b""), "empty"),
+        (gzip.compress(UAI.encode())[:-5], "truncated"),
+        (npz(**PLAIN)[:-30], "truncated"),
+        (mat5(HINTON)[:-3], "truncated"),
+        (mat5({**HINTON, "vishid": "text"}), "numeric matrix"),
+        (mat5(HINTON, format="4"), "-v7"),
+        (b"# Created by Octave 8", "-v7"),
+        (b"\x93NUMPY", "single array"),
+        (bytes(range(1, 256)) + b"\0", "not text"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_files_without_a_model(tmp_path, content, pattern):
+    assert_refused(read_saved, put(tmp_path, "m.mat", content), pattern)
+
+
+class MakesDirectory:
+    def __init__(self, path):
+        self.path = str(path)
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
+
+
+@pytest.mark.parametrize("protocol", range(6))
+def test_pickles_do_not_run(tmp_path, protocol):
+    content = pickle.dumps(MakesDirectory(tmp_path / "ran"), protocol)
+    assert_refused(read_saved, put(tmp_path, "m.npz", content), "pickle")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_bad_paths(tmp_path):
+    assert_refused(read_saved, tmp_path / "missing.uai", "No such file")
+    assert_refused(read_saved, tmp_path, "directory")
+    with pytest.raises(BmnetError, match="path of a file"):
+        read_saved(3)
+
+
+@pytest.mark.parametrize(("rows", "pattern"), [(10**12, "limit"), (10**7, "truncated")])
+def test_an_array_header_that_claims_too_much(tmp_path, rows, pattern):
+    stream = io.BytesIO(npz(visible_bias=A, hidden_bias=B, units="spin"))
+    with zipfile.ZipFile(stream, "a") as archive, archive.open("weights.npy", "w") as entry:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (rows, 2)}
+        np.lib.format.write_array_header_1_0(entry, header)
+    assert_refused(read_saved, put(tmp_path, "m.npz", stream.getvalue()), f"weights.*{pattern}")
+
+
+@pytest.mark.parametrize(
+    "bomb",
+    [
+        lambda zeros: npz(**{**PLAIN, "weights": zeros}),
+        lambda zeros: gzip.compress(zeros.tobytes()),
+        lambda zeros: packed_mat5({**HINTON, "vishid": zeros}),
+        lambda zeros: mat73({**HINTON, "vishid": zeros}),
+    ],
+    ids=["zip", "gzip", "mat5", "mat73"],
+)
+def test_small_files_that_unpack_beyond_the_limit(tmp_path, monkeypatch, bomb):
+    for limit in ("MAX_BYTES", "MAX_TEXT_BYTES", "MAX_ENTRIES"):
+        monkeypatch.setattr(access, limit, 2**17)
+    assert_refused(read_saved, put(tmp_path, "m", bomb(np.zeros((512, 512)))), "limit")
+
+
+def test_a_matlab_variable_that_unpacks_beyond_its_declared_size(tmp_path):
+    content = mat5({"vishid": W})
+    packed = zlib.compress(content[128:] + bytes(10**6))
+    content = content[:128] + struct.pack("=II", 15, len(packed)) + packed
+    assert_refused(read_saved, put(tmp_path, "m.mat", content), "size is not")
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    path = put(tmp_path, "m.mat", mat73(HINTON))
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ImportError, match='m.mat.*"hdf5" extra'):
+        read_saved(path)
+
+
+def test_importing_is_light():
+    code = (
+        "import sys, bmnet.formats.files, bmnet.formats.foreign, bmnet.formats.tables\n"
+        "assert not {'scipy.io', 'h5py', 'torch', 'sklearn', 'dimod'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

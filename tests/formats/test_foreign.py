@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+from bmnet import BmnetError
+from bmnet.formats.files import read_saved
+from bmnet.formats.foreign import convert_to_graph
+from tests import oracle
+from tests.formats.helpers import A, B, W, assert_refused, assert_sample_rbm, put, torch_file
+from tests.formats.test_files import MakesDirectory
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
+def tensors(torch, **arrays):
+    return {key: torch.tensor(array) for key, array in arrays.items()}
+
+
+@pytest.mark.parametrize("hidden", [3, 5])
+def test_sklearn_free_energies(hidden):
+    networks = pytest.importorskip("sklearn.neural_network")
+    rbm = networks.BernoulliRBM(hidden, learning_rate=1, random_state=0)
+    with pytest.raises(BmnetError, match="not fitted"):
+        convert_to_graph(rbm)
+    rbm.fit(np.random.default_rng(0).random((30, 5)) < [0.1, 0.3, 0.5, 0.7, 0.9])
+    graph, kind = convert_to_graph(rbm)
+    expected = -rbm._free_energy(oracle.all_states(graph, 5))
+    np.testing.assert_allclose(np.log(oracle.visible_weights(graph)), expected)
+    assert kind == "RBM"
+    with pytest.raises(BmnetError, match="from dimod"):
+        convert_to_graph(rbm, source="dimod")
+    with pytest.raises(BmnetError, match="MLPClassifier"):
+        convert_to_graph(networks.MLPClassifier())
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, object])
+@pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])
+def test_dimod_energies(vartype, dtype):
+    dimod = pytest.importorskip("dimod")
+    linear = {"b": 0.5, 3: -1, (0, "x"): 2, 1: 0, frozenset("a"): 0.25}
+    quadratic = {("b", 3): 1.5, (3, (0, "x")): -0.75, ((0, "x"), "b"): 0.125, (1, 3): 0}
+    bqm = dimod.BinaryQuadraticModel(linear, quadratic, 7.5, vartype, dtype=dtype)
+    graph, kind = convert_to_graph(bqm)
+    labels = graph.nodes["v"]["labels"]
+    assert (kind, labels) == ("BoltzmannMachine", tuple(bqm.variables))
+    states, log_weights = oracle.table(graph)
+    energies = bqm.energies((states["v"].astype(np.int8), list(labels)))
+    np.testing.assert_allclose(log_weights, -energies.astype(float))
+
+
+def test_dimod_without_couplings_or_variables():
+    dimod = pytest.importorskip("dimod")
+    graph, _ = convert_to_graph(dimod.BinaryQuadraticModel({"a": 1}, {}, 0, "BINARY"))
+    assert oracle.log_z(graph) == pytest.approx(logsumexp([0, -1]))
+    with pytest.raises(BmnetError, match="no variables"):
+        convert_to_graph(dimod.BinaryQuadraticModel("SPIN"))
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_state_dicts_in_memory_and_in_files(tmp_path, torch, zipped):
+    learnergy = tensors(torch, W=W, a=A, b=B)
+    qucumber = tensors(torch, weights=W.T, visible_bias=A, hidden_bias=B)
+    for state in (
+        learnergy,
+        qucumber,
+        {f"module.{key}": torch.nn.Parameter(value) for key, value in learnergy.items()},
+        {"epoch": 3, "state_dict": learnergy},
+        {"rbm_am": qucumber, "rbm_ph": {}, "unitary_dict": {}},
+    ):
+        assert_sample_rbm(convert_to_graph(state)[0])
+        content = torch_file(state, _use_new_zipfile_serialization=zipped)
+        graph, kind = read_saved(put(tmp_path, "m.pt", content))
+        assert_sample_rbm(graph)
+        assert kind == "RBM"
+
+
+def test_modules(torch):
+    parameters = tensors(torch, W=W, a=A, b=B)
+    assert_sample_rbm(convert_to_graph(torch.nn.ParameterDict(parameters))[0])
+    with pytest.raises(BmnetError, match="real-valued"):
+        convert_to_graph(type("GaussianRBM", (torch.nn.ParameterDict,), {})(parameters))
+
+
+def test_square_weights_go_by_keys_or_source(torch):
+    def weights(state, **options):
+        return convert_to_graph(state, **options)[0].edges["v", "h1"]["weights"]
+
+    square = W[:2]
+    arrays = {"weights": square, "visible_bias": B, "hidden_bias": B}
+    np.testing.assert_array_equal(weights(tensors(torch, W=square, a=B, b=B)), square)
+    np.testing.assert_array_equal(weights(tensors(torch, **arrays)), square.T)
+    np.testing.assert_array_equal(weights(arrays, source="QuCumber"), square.T)
+    with pytest.raises(BmnetError, match='source="qucumber"'):
+        weights(arrays)
+
+
+@pytest.mark.parametrize(
+    ("other", "source", "pattern"),
+    [
+        ("m.pt", None, "bmnet.load"),
+        ({}, None, "keys nothing"),
+        ({"W": W, "a": A, "b": B, "sigma": A}, None, "'sigma'"),
+        ({"W": W, "a": A, "b": B}, "qucumber", "qucumber has 'weights'"),
+        ({"W": W, "a": A, "b": B}, "keras", "source must be"),
+        ({"weights": W, "visible_bias": A, "hidden_bias": B}, None, r"\(hidden, visible\)"),
+    ],
+)
+def test_refusals(other, source, pattern):
+    with pytest.raises(BmnetError, match=pattern):
+        convert_to_graph(other, source=source)
+
+
+def test_bad_torch_files(tmp_path, torch):
+    state = tensors(torch, W=W, a=A, b=B)
+    for content, pattern in [
+        (torch_file({"W": MakesDirectory(tmp_path / "ran")}), "run code"),
+        (torch_file(state["W"]), "state dict"),
+        (torch_file({**state, "W": torch.zeros(1).expand(10**6, 10**6)}), "limit"),
+        (torch_file({**state, "W": torch.zeros(3, 2, device="meta")}), "holds its values"),
+        (torch_file(state).replace(A.tobytes(), (2 * A).tobytes()), "damaged"),
+    ]:
+        assert_refused(read_saved, put(tmp_path, "m.pt", content), pattern)
+    assert not (tmp_path / "ran").exists()

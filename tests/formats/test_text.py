@@ -1,0 +1,56 @@
+"""Every text reader gives the clean file's result, however the file was saved."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+from bmnet.formats.files import read_saved
+from bmnet.formats.tables import read_data
+from bmnet.formats.wavefunctions import read_wf
+from tests import oracle
+from tests.formats.helpers import TABLE, UAI, WF, put
+
+
+def with_evidence(path):
+    return read_saved(put(path.parent, "m.uai", UAI), evidence=path)[0]
+
+
+READERS = {
+    "uai": (UAI, lambda path: oracle.table(read_saved(path)[0])[1]),
+    "evidence": ("1\n2 0 1 2 0\n", lambda path: oracle.table(with_evidence(path))[1]),
+    "wf": (WF, lambda path: oracle.table(read_wf(path))[1]),
+    "table": (TABLE, read_data),
+}
+WIDE = ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
+SAVINGS = {
+    **{
+        encoding: lambda text, encoding=encoding: f"# café\n{text}".encode(encoding)
+        for encoding in ["utf-8-sig", "cp1252", *WIDE]
+    },
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "no last line end": str.rstrip,
+    "case": str.swapcase,
+    "blank lines": lambda text: "\n" + text.replace("\n", "\n \n"),
+    "comments": lambda text: text.replace("\n", " # 1 2\n% 3\n// 4\n"),
+    "title": lambda text: f"Markov model, run 12\n\n{text}",
+    "typeset": lambda text: text.replace("-", "\u2212").replace(" ", "\xa0"),
+    "gzip": lambda text: gzip.compress(text.encode("utf-16")),
+}
+
+
+@pytest.mark.parametrize("saving", SAVINGS)
+@pytest.mark.parametrize("reader", READERS)
+def test_same_as_the_clean_file(tmp_path, reader, saving):
+    text, read = READERS[reader]
+    expected = read(put(tmp_path, "clean", text))
+    np.testing.assert_array_equal(read(put(tmp_path, "saved", SAVINGS[saving](text))), expected)
+
+
+@pytest.mark.parametrize("reader", ["uai", "evidence"])
+def test_the_comments_of_the_2016_dialect(tmp_path, reader):
+    text, read = READERS[reader]
+    commented = "c MARKOV 1\n" + text.replace("\n", "\nc\nc 2 2\n")
+    expected = read(put(tmp_path, "clean", text))
+    np.testing.assert_array_equal(read(put(tmp_path, "saved", commented)), expected)

@@ -1,0 +1,157 @@
+import itertools
+import math
+
+import networkx as nx
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+from bmnet import BmnetError
+from bmnet.formats.files import read_saved, write_model
+from tests import oracle, zoo
+from tests.formats.helpers import PLAIN, UAI, assert_refused, npz, put
+
+
+def uai_log_weights(text, evidence=None):
+    """ln of the product of a clean file's tables, for each state where it is not zero."""
+    tokens = iter(text.split()[1:])
+
+    def counted(kind):
+        return [kind(next(tokens)) for _ in range(int(next(tokens)))]
+
+    sizes = counted(int)
+    scopes = [counted(int) for _ in range(int(next(tokens)))]
+    states = np.array(list(itertools.product(*map(range, sizes))))
+    total = np.zeros(len(states))
+    for scope in scopes:
+        table = np.reshape(counted(float), [sizes[i] for i in scope])
+        with np.errstate(divide="ignore"):
+            total += np.log(table[tuple(states[:, scope].T)])
+    for variable, value in (evidence or {}).items():
+        total[states[:, variable] != value] = -np.inf
+    return total[total != -np.inf]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        UAI,
+        "MARKOV 2 2 2 0",
+        "MARKOV 2 2 2 3 2 1 0 2 0 1 2 1 0 4 1 2 3 5 4 7 1 8e32 2 4 3 1 4 1",
+        "MARKOV 1 2 2 0 1 0 1 7.5 2 1 3",
+        "MARKOV 3 2 1 2 3 2 0 1 1 1 3 0 1 2 2 2 3 1 5 4 1 2 3 5",
+        "MARKOV 2 2 2 4 1 0 1 1 2 0 1 1 0 2 0 3 2 5 0 4 1 2 3 5 2 0 2",
+        "MARKOV 1 2 1 2 0 0 4 2 0 9 3",
+        "BAYES 2 2 2 2 1 0 2 0 1 2 .3 .7 4 .9 .1 .2 .8",
+    ],
+    ids=["plain", "empty", "repeats", "constant", "one state", "zeros", "diagonal", "bayes"],
+)
+def test_every_state_keeps_its_weight(tmp_path, text):
+    graph, kind = read_saved(put(tmp_path, "m.uai", text))
+    assert (kind, list(graph), graph.graph["units"]) == ("BoltzmannMachine", ["v"], "binary")
+    np.testing.assert_allclose(oracle.table(graph)[1], uai_log_weights(text), atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"),
+    [
+        ("MARKOV\n1000000000000\n2 2", "Line 2.*1000000000000 variables.*limit"),
+        ("MARKOV 1 2 1000000000000 1 0", "ends at line 1.*1000000000000 factors"),
+        ("MARKOV 3 2 2 2 1 3 0 1 2 8 1 1 1 1 1 1 1 1", "factor 0 joins 3"),
+        ("MARKOV 2 2 3 2 1 0 1 1 2 1 1 3 1 1 1", "factor 1, variable 1 has 3 states"),
+        ("MARKOV 2 2 3 0", "variable 1 has 3 states"),
+        ("MARKOV 1 0 0", "cannot have 0 states"),
+        ("MARKOV 1 2 1 1 0 2 0 0", "Z = 0"),
+        ("MARKOV 1 2 2 1 0 1 0 2 0 1 2 1 0", "factor 1.*Z = 0"),
+        (UAI.replace("0.125", "0"), "Line 13.*factor 1 has a zero"),
+        (UAI.replace("0.125", "-1"), "factor 1 has a negative"),
+        (UAI.replace("0.5", "1e-400"), "Line 10.*too small"),
+        (UAI.replace("0.5", "1e400"), "Line 10.*finite"),
+        (UAI.replace("0.5", "nan"), "Line 10.*finite"),
+        (UAI.replace("0.5", "0,5"), "decimal points"),
+        (UAI.replace("0.5", "1_0"), "not a number"),
+        (UAI.replace("0.5 ", ""), "factor 1 claims 1.25"),
+        (UAI.replace("2 2 1", "2 3 1"), "Line 7.*factor 2 has 3"),
+        (UAI[:-3], "ends at line 16.*factor 2"),
+        (UAI + "1", "Line 17.*follow the last"),
+        ("2\n1\n(0,0)", "Wavefunction.load"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_refusals(tmp_path, text, pattern):
+    assert_refused(read_saved, put(tmp_path, "m.uai", text), pattern)
+
+
+def test_line_numbers_hold_in_a_long_file(tmp_path):
+    text = "MARKOV\n600000\n" + "2\n" * 599_999 + "two\n"
+    assert_refused(read_saved, put(tmp_path, "m.uai", text), "Line 600002: 'two'")
+
+
+@pytest.mark.parametrize(
+    ("text", "evidence"),
+    [
+        ("0", {}),
+        ("1\n0\n", {}),
+        ("1 2 1", {2: 1}),
+        ("1\n1 2 1", {2: 1}),
+        ("2 0 1 2 0", {0: 1, 2: 0}),
+        ("1\n2 0 1 2 0", {0: 1, 2: 0}),
+        ("2 0 1 0 1", {0: 1}),
+    ],
+)
+def test_evidence_layouts(tmp_path, text, evidence):
+    graph, _ = read_saved(put(tmp_path, "m.uai", UAI), evidence=put(tmp_path, "e", text))
+    np.testing.assert_allclose(oracle.table(graph)[1], uai_log_weights(UAI, evidence))
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"),
+    [
+        ("", "empty"),
+        ("c none", "no numbers"),
+        ("1 0 0", "Z = 0"),
+        ("2 1 0 1 1", "Z = 0"),
+        ("1 3 0", "no variable 3"),
+        ("1 1 2", "0 or 1, not 2"),
+        ("1 1 -1", "whole number"),
+        ("2 1 0 2", "truncated"),
+        ("2\n1 1 0\n1 2 1", "several samples"),
+    ],
+)
+def test_bad_evidence_names_its_own_file(tmp_path, text, pattern):
+    model = put(tmp_path, "m.uai", UAI.replace("0.5", "0"))
+    assert_refused(lambda path: read_saved(model, evidence=path), put(tmp_path, "e", text), pattern)
+
+
+def test_evidence_is_explicit_and_for_uai_only(tmp_path):
+    evidence = put(tmp_path, "m.uai.evid", "1 0 1")
+    assert "clamped" not in read_saved(put(tmp_path, "m.uai", UAI))[0].nodes["v"]
+    plain = put(tmp_path, "m.npz", npz(**PLAIN, units="binary"))
+    assert_refused(read_saved, plain, "condition", evidence=evidence)
+
+
+@pytest.mark.parametrize("units", zoo.UNITS)
+@pytest.mark.parametrize("kind", zoo.KINDS)
+def test_export_keeps_z(tmp_path, kind, units):
+    graph = zoo.layer_graph(kind, units)
+    write_model(graph, tmp_path / "m.uai")
+    expected = pytest.approx(oracle.log_z(graph), abs=1e-12)
+    assert logsumexp(uai_log_weights((tmp_path / "m.uai").read_text())) == expected
+    assert oracle.log_z(read_saved(tmp_path / "m.uai")[0]) == expected
+
+
+@pytest.mark.parametrize("units", zoo.UNITS)
+def test_export_of_parameters_beyond_the_range_of_exp(tmp_path, units):
+    graph = zoo.layer_graph("clamped", units, scale=2000)
+    graph.graph["offset"] = -1e5
+    write_model(graph, tmp_path / "m.UAI.gz")
+    found = oracle.table(read_saved(tmp_path / "m.UAI.gz")[0])[1]
+    expected = oracle.table(graph)[1][:: -1 if units == "spin" else 1]
+    np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+def test_export_refuses_endless_factors(tmp_path):
+    graph = nx.DiGraph(units="spin", offset=math.exp(100))
+    graph.add_node("v", size=1)
+    with pytest.raises(BmnetError, match="limit"):
+        write_model(graph, tmp_path / "m.uai")

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+from bmnet import BmnetError
+from bmnet.formats.wavefunctions import netket_graph, read_wf
+from tests import oracle
+from tests.formats.helpers import PLAIN, WF, A, B, W, assert_refused, npz, put
+
+KERNEL = W + 0.5j * W[::-1]
+
+
+def assert_amplitudes(graph, weights, a, b):
+    spins = oracle.all_states(graph, len(a))
+    expected = np.exp(spins @ a) * np.cosh(spins @ weights + b).prod(axis=1)
+    assert (graph.graph["units"], list(graph)) == ("spin", ["v", "h1"])
+    np.testing.assert_allclose(oracle.visible_weights(graph), expected)
+
+
+def test_wf_is_visible_major_with_cosh(tmp_path):
+    lines = [f"({z.real},{z.imag})" for z in np.r_[A, 1j * B, KERNEL.ravel()]]
+    graph = read_wf(put(tmp_path, "s.wf", "\n".join(["3", "2", *lines])))
+    assert_amplitudes(graph, KERNEL, A, 1j * B)
+
+
+@pytest.mark.parametrize(
+    ("content", "pattern"),
+    [
+        ("2\n", "before the number of hidden"),
+        ("0\n1\n", "Line 1.*1 or more"),
+        ("1000000000000\n1\n", "limit"),
+        (WF[:-2], "Line 7.*whole"),
+        (WF[:-6], "need 5 parameters, but 4"),
+        (WF + "(1,1)", "but 6"),
+        (WF.replace("(-1,0)", "(nan,0)"), "Line 4.*finite"),
+        (WF.replace(".", ","), "Line 3"),
+        (npz(**PLAIN), "not a .wf"),
+    ],
+    ids=lambda value: value[-12:] if isinstance(value, str) else "npz",
+)
+def test_bad_wf(tmp_path, content, pattern):
+    assert_refused(read_wf, put(tmp_path, "s.wf", content), pattern)
+
+
+def test_netket_with_and_without_wrapper_and_biases():
+    parameters = {"Dense": {"kernel": KERNEL, "bias": B}, "visible_bias": 1j * A}
+    assert_amplitudes(netket_graph(parameters), KERNEL, 1j * A, B)
+    assert_amplitudes(netket_graph({"params": parameters}), KERNEL, 1j * A, B)
+    assert_amplitudes(netket_graph({"Dense": {"kernel": W}}), W, 0 * A, 0 * B)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "pattern"),
+    [
+        ([W], "vstate.parameters"),
+        ({"Dense_0": {"kernel": W}, "Dense_1": {"kernel": W}}, "Dense_0"),
+        ({"Dense": {"kernel": W}, "jastrow": W}, "jastrow"),
+        ({"Dense": {"kernel": W[:, None]}}, "RBMSymm"),
+        ({"Dense": {"kernel": W}, "visible_bias": [1.0]}, "shape"),
+    ],
+)
+def test_other_netket_models(parameters, pattern):
+    with pytest.raises(BmnetError, match=pattern):
+        netket_graph(parameters)
