@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -11,7 +12,8 @@ from bmnet.formats.text import number
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(
     ("", "nan", "-nan", "na", "n/a", "<na>", "null", "none", "?"), math.nan
 )
-_COMMENT_MARKS = ("#", "%", "//")
+# A row that starts with a spreadsheet's error value, such as #DIV/0!, is not a comment.
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|#+[,;\t])|%|//|```)")
 _SAMPLE_LINES = 50
 
 Row = tuple[int, list[str]]
@@ -49,7 +51,7 @@ def split_rows(text: str) -> Iterator[Row]:
 
 
 def _without_comment(line: str) -> str:
-    if line.lstrip().startswith(_COMMENT_MARKS):
+    if _COMMENT.match(line):
         return ""
     # Only after a space, as column names and spreadsheets' error values contain # too.
     return line.partition(" # ")[0]
@@ -63,7 +65,7 @@ def _delimiter(sample: list[str]) -> str | None:
 
     # Commas come last, because beside another delimiter they are decimal commas.
     for mark in (";", "|", ",\t", "\t", ","):
-        if is_usual(mark in line.strip() and mark in sample[-1] for line in sample):
+        if is_usual(mark in line.strip() for line in sample):
             return mark[0]
     # Tabs at the ends of lines alone still mark empty cells.
     return "\t" if is_usual("\t" in line and " " not in line.strip() for line in sample) else None

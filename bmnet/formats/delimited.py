@@ -1,6 +1,7 @@
 """Find the table in delimited text: below titles and a header, and beside an index column."""
 
 import math
+import re
 import warnings
 from array import array
 from collections.abc import Iterator
@@ -28,9 +29,9 @@ def read_delimited(text: str, width: int | None, name: str) -> np.ndarray:
         raise InputError("The file has a header and no rows of data. Is it truncated?")
 
     columns = len(top[start][1])
-    indexed = columns != width and _names_an_index(header, columns, width)
+    indexed = columns != width and _names_an_index(header, top[start][1])
     table = _values(chain(top[start:], rows), columns, skip=int(indexed))
-    if not indexed and table.shape[1] != width and _counts_rows(table[:, 0]):
+    if not indexed and table.shape[1] not in (1, width) and _counts_rows(table[:, 0]):
         table = table[:, 1:]
     if table.shape[1] > (width or 1) and np.isnan(table[:, -1]).all():
         table = _without_trailing_delimiter(table, header, top[start], width)
@@ -44,19 +45,25 @@ def _names(cells: list[str]) -> list[str]:
 def _first_data_row(top: list[Row]) -> int:
     start = 0
     for index, (_, cells) in enumerate(top[:_MAX_TITLES]):
-        values = [cell_value(cell) for cell in cells if cell.strip()]
-        if not values:
-            continue  # padding if a title follows, and otherwise part of the data
-        # A row with a typo must not pass for a title, and so vanish.
-        like_data = sum(v is not None and (v in (-1, 0, 1) or math.isnan(v)) for v in values)
-        is_short = len(cells) < len(top[-1][1])
-        if values[0] is not None or 2 * like_data >= len(values) + is_short:
-            return start
-        start = index + 1
+        if any(map(str.strip, cells)):
+            if not _is_title(cells, len(top[-1][1])):
+                return start
+            start = index + 1
+        elif 0 < start == index and not any(map(str.strip, top[index - 1][1][1:])):
+            start += 1  # a spreadsheet's empty row, below a title in its first column
     raise InputError(
         f"Found no rows of numbers in the first {_MAX_TITLES} lines. A table has a row for each "
         "case, and commas, semicolons, tabs or spaces between its values."
     )
+
+
+def _is_title(cells: list[str], columns: int) -> bool:
+    """A row with a typo or another delimiter must not pass for a title, and so vanish."""
+    if None not in map(cell_value, re.split(r"[\s,;|]+", " ".join(cells))):
+        return False
+    values = [cell_value(cell) for cell in cells if cell.strip()]
+    like_data = sum(v is not None and (v in (-1, 0, 1) or math.isnan(v)) for v in values)
+    return values[0] is None and 2 * like_data < len(values) + (len(cells) < columns)
 
 
 def _numbers_the_columns(rows: list[Row], header: list[str], width: int | None, name: str) -> bool:
@@ -84,11 +91,12 @@ def _numbers_the_columns(rows: list[Row], header: list[str], width: int | None, 
     return False
 
 
-def _names_an_index(header: list[str], columns: int, width: int | None) -> bool:
+def _names_an_index(header: list[str], first: list[str]) -> bool:
+    columns = len(first)
     if columns > 1 and len(header) == columns:
         return header[0] in _INDEX_NAMES and all(header[1:-1]) and (columns > 2 or header[1] != "")
-    # R names every column but the index. Without the width, that could be a title.
-    return len(header) == columns - 1 == width
+    # R names every column but the one with the rows' names.
+    return len(header) == columns - 1 > 1 and cell_value(first[0]) is None and bool(first[-1])
 
 
 def _counts_rows(column: np.ndarray) -> bool:
