@@ -1,0 +1,1 @@
+"""Exact sums: the contraction that cotengra plans and runs, and plain enumeration."""

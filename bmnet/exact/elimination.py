@@ -1,0 +1,123 @@
+"""Orders in which to sum out the bundles of a hypergraph, and their contraction paths.
+
+cotengra's own search does well on lattices and badly on dense layers, where the best order sums out
+whole layers. Orders are compared here, on sets alone, so that a hopeless model is known at once.
+"""
+
+import heapq
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from bmnet.runtime.limits import power_of_two
+
+# Past this width nothing can be contracted, and following the order further would only be slow.
+HOPELESS_BITS = 64
+
+
+@dataclass(frozen=True)
+class Order:
+    """``entries`` counts those of all intermediate tensors, and ``bits`` is log2 of the largest."""
+
+    indices: list[int]
+    entries: float
+    bits: float
+
+
+def best_order(leaves: Sequence[tuple[int, ...]], bits: Sequence[float], summed: int) -> Order:
+    """Order the first ``summed`` indices; ``bits`` holds log2 of each index's size."""
+    neighbours: list[set[int]] = [set() for _ in bits]
+    for leaf in leaves:
+        for index in leaf:
+            neighbours[index].update(other for other in leaf if other != index)
+    starts = _openings(neighbours, bits, summed)
+    orders = [_complete(start, neighbours, bits, summed) for start in starts]
+    return min(orders, key=lambda order: (order.entries, order.bits))
+
+
+def _openings(
+    neighbours: list[set[int]], bits: Sequence[float], summed: int
+) -> Iterator[list[int]]:
+    yield []
+    # Whole layers: a set of uncoupled bundles, those with the narrowest neighbourhoods first.
+    uncoupled: list[int] = []
+    blocked: set[int] = set()
+    for index in sorted(range(summed), key=lambda i: sum(bits[j] for j in neighbours[i])):
+        if index not in blocked:
+            uncoupled.append(index)
+            blocked |= neighbours[index]
+    yield uncoupled
+    # A front that moves across a lattice.
+    links = np.array([(i, j) for i in range(summed) for j in neighbours[i] if j < summed], np.int32)
+    if len(links):
+        graph = sparse.csr_array((np.ones(len(links)), tuple(links.T)), shape=(summed, summed))
+        yield csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True).tolist()
+
+
+def _complete(
+    opening: list[int], graph: list[set[int]], bits: Sequence[float], summed: int
+) -> Order:
+    """Follow the opening, then always sum out the index that leaves the smallest tensor."""
+    neighbours = [set(around) for around in graph]
+    widths = [sum(bits[j] for j in around) for around in neighbours]
+    queue = [(widths[i], i) for i in range(summed)]
+    heapq.heapify(queue)
+    done: dict[int, None] = {}
+    entries, widest = 0.0, 0.0
+    while len(done) < summed:
+        if len(done) < len(opening):
+            index = opening[len(done)]
+        else:
+            width, index = heapq.heappop(queue)
+            if index in done or width != widths[index]:
+                continue
+        done[index] = None
+        entries, widest = entries + power_of_two(widths[index]), max(widest, widths[index])
+        if widest > HOPELESS_BITS:
+            return Order([], math.inf, widest)
+        for other in neighbours[index]:
+            gained = neighbours[index] - neighbours[other] - {other}
+            neighbours[other] |= gained
+            neighbours[other].remove(index)
+            widths[other] += sum(bits[j] for j in gained) - bits[index]
+            if other < summed:
+                heapq.heappush(queue, (widths[other], other))
+    return Order(list(done), entries, widest)
+
+
+def path_of(
+    order: Order, leaves: Sequence[tuple[int, ...]], bits: Sequence[float]
+) -> list[tuple[int, int]]:
+    """Turn an order into pairwise contractions, numbered as cotengra's ``ssa_path``.
+
+    The tensors on an index are merged smallest first, which leaves two halves for a matrix product.
+    """
+    tensors = [frozenset(leaf) for leaf in leaves]
+    holders: list[set[int]] = [set() for _ in bits]
+    for number, leaf in enumerate(leaves):
+        for index in leaf:
+            holders[index].add(number)
+    path: list[tuple[int, int]] = []
+    unused = set(range(len(leaves)))
+
+    def merge(numbers: set[int], index: int | None) -> None:
+        queue = sorted((sum(bits[i] for i in tensors[n]), sorted(tensors[n]), n) for n in numbers)
+        while len(queue) > 1:
+            pair = heapq.heappop(queue)[2], heapq.heappop(queue)[2]
+            merged = (tensors[pair[0]] | tensors[pair[1]]) - (set() if queue else {index})
+            for i in merged:
+                holders[i] = holders[i].difference(pair) | {len(tensors)}
+            unused.difference_update(pair)
+            unused.add(len(tensors))
+            heapq.heappush(queue, (sum(bits[i] for i in merged), sorted(merged), len(tensors)))
+            path.append(pair)
+            tensors.append(merged)
+
+    for index in order.indices:
+        merge(holders[index], index)
+    merge(unused, None)
+    return path

@@ -1,0 +1,1 @@
+"""Numba loops on plain arrays. Importing one of these modules loads numba."""

@@ -1,0 +1,90 @@
+"""The inner loops of enumeration: products over the summed-out spins, for a block of states.
+
+A state is a pair (high, low). Summed-out spin j contributes the factor
+``plus[high, j] * table[j, low] + minus[high, j]``, in which the two terms are its two values. The
+table is stored as (tiles, spins, lanes), so that a run of spins on one tile stays in the cache.
+The number of spins is a multiple of four, and any four factors fit in a float.
+"""
+
+import numpy as np
+from numba import njit
+
+_RUN = 32
+_MANTISSA, _EXPONENT_OF_ONE = (1 << 52) - 1, 1023
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def multiply_factors(
+    plus: np.ndarray, minus: np.ndarray, table: np.ndarray, rescale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each product as a float and a power of two, both (high, tiles, lanes).
+
+    ``rescale[j // 4]`` says to move the exponents out before the four spins from j on.
+    """
+    tiles, spins, lanes = table.shape
+    products = np.ones((len(plus), tiles, lanes))
+    exponents = np.zeros(products.shape if rescale.any() else (1, 1, 1), np.int64)
+    raw = products.view(np.int64)
+    for tile in range(tiles):
+        for start in range(0, spins, _RUN):
+            for high in range(len(plus)):
+                for j in range(start, min(start + _RUN, spins), 4):
+                    if rescale[j // 4]:
+                        for i in range(lanes):
+                            bits = raw[high, tile, i]
+                            exponents[high, tile, i] += (bits >> 52) - _EXPONENT_OF_ONE
+                            raw[high, tile, i] = (bits & _MANTISSA) | (_EXPONENT_OF_ONE << 52)
+                    p0, p1, p2, p3 = (
+                        plus[high, j],
+                        plus[high, j + 1],
+                        plus[high, j + 2],
+                        plus[high, j + 3],
+                    )
+                    q0, q1, q2, q3 = (
+                        minus[high, j],
+                        minus[high, j + 1],
+                        minus[high, j + 2],
+                        minus[high, j + 3],
+                    )
+                    for i in range(lanes):
+                        products[high, tile, i] *= (
+                            (p0 * table[tile, j, i] + q0) * (p1 * table[tile, j + 1, i] + q1)
+                        ) * ((p2 * table[tile, j + 2, i] + q2) * (p3 * table[tile, j + 3, i] + q3))
+    return products, exponents
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+def weigh_minus(
+    plus: np.ndarray, minus: np.ndarray, table: np.ndarray, weights: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sum weights × P(spin j = −1): over low, as (high, j), and over high, shaped as the table.
+
+    ``weights`` is (high, tiles, lanes), and ``wanted`` masks its first two axes.
+    """
+    tiles, spins, lanes = table.shape
+    by_high, by_low = np.zeros(plus.shape), np.zeros(table.shape)
+    for tile in range(tiles):
+        for j in range(0, spins, 2):
+            first, second = table[tile, j], table[tile, j + 1]
+            first_sums, second_sums = by_low[tile, j], by_low[tile, j + 1]
+            for high in range(len(plus)):
+                if not wanted[high, tile]:
+                    continue
+                p0, p1, q0, q1 = (
+                    plus[high, j],
+                    plus[high, j + 1],
+                    minus[high, j],
+                    minus[high, j + 1],
+                )
+                total0 = total1 = 0.0
+                for i in range(lanes):
+                    factor0, factor1 = p0 * first[i] + q0, p1 * second[i] + q1
+                    shared = weights[high, tile, i] / (factor0 * factor1)  # one division for two
+                    share0, share1 = shared * factor1, shared * factor0
+                    first_sums[i] += q0 * share0
+                    second_sums[i] += q1 * share1
+                    total0 += share0
+                    total1 += share1
+                by_high[high, j] += q0 * total0
+                by_high[high, j + 1] += q1 * total1
+    return by_high, by_low

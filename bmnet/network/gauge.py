@@ -1,0 +1,19 @@
+"""The gauge: spread the rows' pull on the columns evenly over the grid."""
+
+import numpy as np
+
+from bmnet.model.spins import Spins
+from bmnet.network.wires import Wires
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+
+
+def row_means(spins: Spins, wires: Wires) -> np.ndarray:
+    """E[tanh(b + ‖W‖ z)], z standard normal, for each untied row; 0 for other spins.
+
+    A row contributes ln 2 cosh(b + W·s). Under uniform s, this mean times W is its linear part.
+    Means from mean field or belief propagation would lock onto one mode of a trained model.
+    """
+    norms = np.sqrt(np.bincount(wires.pair_row, spins.couplings.real**2, spins.size))
+    means = np.tanh(spins.fields.real[:, None] + norms[:, None] * _NODES) @ _WEIGHTS
+    return np.where(wires.is_column, 0.0, means / _WEIGHTS.sum())

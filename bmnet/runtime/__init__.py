@@ -1,0 +1,1 @@
+"""Running long work: progress, deadlines, threads and executors."""

@@ -1,0 +1,89 @@
+"""Long loops report their progress here, which also is where they get stopped.
+
+The state lives in context variables, which ``map_tasks`` hands on to its threads.
+"""
+
+import math
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_BAR_DELAY = 1.5
+
+
+class Stopped(Exception):
+    """The deadline has passed, or the caller has given up. It never reaches a user."""
+
+
+class _Tracker:
+    def __init__(self, total: float, bar: Any) -> None:
+        self.total, self.bar = total, bar
+        self.lock = threading.Lock()
+
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
+# Innermost last. Only the outermost loop has a bar.
+_trackers: ContextVar[tuple[_Tracker, ...]] = ContextVar("trackers", default=())
+
+
+@contextmanager
+def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """Make ``advance`` raise Stopped once this much time has passed."""
+    with _setting(_deadline, min(_deadline.get(), time.perf_counter() + seconds)):
+        yield
+
+
+@contextmanager
+def abandon_on_exit() -> Iterator[None]:
+    """Make ``advance`` raise Stopped in threads started from this block, once it has ended."""
+    event = threading.Event()
+    try:
+        with _setting(_abandoned, (*_abandoned.get(), event)):
+            yield
+    finally:
+        event.set()
+
+
+@contextmanager
+def tracking(label: str, total: float) -> Iterator[None]:
+    """Count calls of ``advance`` towards a total; a long run in a terminal shows a bar."""
+    bar = None
+    if not _trackers.get() and sys.stderr is not None and sys.stderr.isatty():
+        from tqdm import tqdm
+
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+        bar = tqdm(desc=label, total=1.0, delay=_BAR_DELAY, leave=False, bar_format=layout)
+    try:
+        with _setting(_trackers, (*_trackers.get(), _Tracker(total, bar))):
+            yield
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def advance(amount: float = 0.0) -> None:
+    """Report work done on the innermost loop, and stop here if that is due."""
+    if time.perf_counter() > _deadline.get() or any(event.is_set() for event in _abandoned.get()):
+        raise Stopped
+    trackers = _trackers.get()
+    if trackers and trackers[0].bar is not None:
+        outermost = trackers[0]
+        share = amount / outermost.total if len(trackers) == 1 and amount else 0
+        with outermost.lock:
+            outermost.bar.update(min(share, 1 - outermost.bar.n))

@@ -1,0 +1,1 @@
+"""Weighted draws, and the checks on them, that several methods share."""

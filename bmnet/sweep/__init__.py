@@ -1,0 +1,1 @@
+"""The boundary sweep, its two engines, and what can be read from its boundaries."""

@@ -1,0 +1,104 @@
+"""Means and correlations, from the two boundaries on either side of each row.
+
+Each boundary goes on past the middle, and meets the ones that the other left behind.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bmnet.network.fused import Edge, Fused, Rows, bond_limits
+from bmnet.runtime.progress import advance
+from bmnet.runtime.tasks import map_tasks
+from bmnet.sweep.sweeper import Sweeper, breakdown
+from bmnet.sweep.two_sided import Contraction, Half, threads
+
+_STORAGE_BYTES = 2**29
+
+
+def saving_interval(fused: Fused, sweeper: Sweeper) -> int:
+    """Save every boundary if they fit; otherwise few, and make those between them again."""
+    fits = sweeper.edge_bytes(fused) * fused.height <= _STORAGE_BYTES
+    return 1 if fits else int(fused.height**0.5) + 1
+
+
+def row_moments(contraction: Contraction) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the spins' means, the pairs' products, and how far the rows disagree on a mean."""
+    fused, top, bottom = contraction.fused, contraction.top, contraction.bottom
+    layout, wires = fused.layout, fused.layout.wires
+    # tables[x, r, y, s] is the probability that row x has the value r and site y the state s.
+    tables = np.zeros((fused.height, 2, len(fused.dims), fused.dims.max()))
+    meetings = [(top, bottom), (bottom, top)]
+    found = map_tasks(
+        _meet,
+        contraction,
+        meetings,
+        label="Marginals",
+        max_threads=threads(fused, contraction.sweeper),
+    )
+    for (_, other), part in zip(meetings, found, strict=True):
+        for x, table in zip(other.xs[::-1], part, strict=True):
+            tables[x] = table
+    by_slot = np.concatenate(
+        [tables[:, :, y, : len(states)] @ states for y, states in enumerate(fused.tables)], axis=2
+    )
+    live = layout.column_at >= 0
+    columns, opinions = layout.column_at[live], by_slot.sum(axis=1)[live]
+    size = len(wires.is_column)
+    means = np.bincount(columns, opinions, size) / np.maximum(np.bincount(columns, None, size), 1)
+    disagreement = float(np.abs(opinions - means[columns]).max())
+    untied = layout.tie < 0
+    means[layout.rows[untied]] = (tables[:, 0, 0] - tables[:, 1, 0]).sum(axis=1)[untied]
+    products = by_slot[:, 0] - by_slot[:, 1]
+    return means, products[layout.x[wires.pair_row], layout.slot[wires.pair_column]], disagreement
+
+
+def _meet(contraction: Contraction, halves: tuple[Half, Half]) -> list[np.ndarray]:
+    fused, sweeper, (moving, other) = contraction.fused, contraction.sweeper, halves
+    limits = bond_limits(fused.dims, fused.height, sweeper.max_bond)
+    rows = fused.rows(other.xs[::-1], moving.downward)
+    edge, tables = moving.edge, []
+    for i, opposite in enumerate(_retrace(contraction, other, limits)):
+        if i > 0:
+            edge = sweeper.absorb_rows(edge, rows[i - 1 : i], limits)
+        tables.append(_sandwich(edge, rows[i : i + 1], opposite, sweeper.max_bond))
+        advance(1 / len(rows))
+    return tables
+
+
+def _retrace(contraction: Contraction, half: Half, limits: np.ndarray) -> Iterator[Edge]:
+    """Yield the boundary before each of a half's rows, from the middle outward."""
+    stop = len(half.xs)
+    for start in sorted(half.saved, reverse=True):
+        edges = [half.saved[start]]
+        for i in range(start, stop - 1):
+            row = contraction.fused.rows(half.xs[i : i + 1], half.downward)
+            edges.append(contraction.sweeper.absorb_rows(edges[-1], row, limits))
+        yield from edges[::-1]
+        stop = start
+
+
+def _sandwich(upper: Edge, row: Rows, lower: Edge, max_bond: int) -> np.ndarray:
+    terms = row.terms[0]
+    pairs = list(zip(upper.sites, lower.sites, strict=True))
+    right, beyond = np.ones((2, 1, 1)), []
+    for y in range(len(pairs) - 1, -1, -1):
+        a, b = pairs[y]
+        # (term, upper left, s, lower right)
+        half = (a.reshape(-1, a.shape[2]) @ right).reshape(2, len(a), a.shape[1], -1)
+        half *= terms[:, y, None, : a.shape[1], None]
+        beyond.append(half)
+        right = half.reshape(2, len(a), -1) @ b.reshape(len(b), -1).T
+        right /= np.abs(right).max() or 1.0
+    table = np.zeros(terms.shape)
+    left = np.ones((2, 1, 1))
+    for y, (a, b) in enumerate(pairs):
+        half = (left @ b.reshape(len(b), -1)).reshape(2, len(a), a.shape[1], -1)
+        table[:, y, : a.shape[1]] = np.einsum("kasb,kasb->ks", half, beyond.pop())
+        half *= terms[:, y, None, : a.shape[1], None]
+        left = a.reshape(-1, a.shape[2]).T @ half.reshape(2, -1, b.shape[2])
+        left /= np.abs(left).max() or 1.0
+    totals = table.sum(axis=(0, 2))
+    if not (totals > 0).all():
+        raise breakdown("is not positive at one of the rows", max_bond)
+    return table / totals[:, None]

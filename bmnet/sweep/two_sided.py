@@ -1,0 +1,118 @@
+"""Sweep from the top and from the bottom, and join the two boundaries in the middle."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from bmnet.model.spins import Spins
+from bmnet.network.fused import SLOTS_PER_SITE, Edge, Fused
+from bmnet.network.grid import fill_grid
+from bmnet.network.layout import Layout
+from bmnet.runtime.tasks import map_tasks
+from bmnet.sweep.sweeper import Sweeper
+
+# Below this, starting a thread costs more than it saves.
+_THREADED_SECONDS = 0.004
+
+
+@dataclass(frozen=True)
+class Half:
+    """One boundary's journey to the middle.
+
+    Attributes:
+        xs: The rows that it absorbed, in order.
+        saved: The boundary as it was before ``xs[i]``, for some i.
+    """
+
+    downward: bool
+    xs: np.ndarray
+    saved: dict[int, Edge]
+    edge: Edge
+
+
+@dataclass(frozen=True)
+class Contraction:
+    fused: Fused
+    sweeper: Sweeper
+    top: Half
+    bottom: Half
+
+    @property
+    def discarded(self) -> float:
+        """The relative squared norm that each truncation dropped, summed."""
+        return float(self.top.edge.discarded + self.bottom.edge.discarded)
+
+    @property
+    def log_value(self) -> complex:
+        """ln of the contracted network. The imaginary part is π where a real one is negative."""
+        idle_slots = int((~self.fused.crossing(self.fused.middle)).sum())
+        scales = self.top.edge.log_scale + self.bottom.edge.log_scale - idle_slots * np.log(2)
+        overlap, log_scale = self._overlaps[0][0].item(), self._overlaps[1]
+        if overlap == 0:
+            return complex(-np.inf)
+        return complex(
+            self.fused.grid.spins.constant + scales + log_scale + np.log(complex(overlap))
+        )
+
+    @property
+    def right_overlaps(self) -> list[np.ndarray]:
+        """For each y, the two boundaries joined from site y on, up to a factor."""
+        return self._overlaps[0]
+
+    @cached_property
+    def _overlaps(self) -> tuple[list[np.ndarray], float]:
+        return overlaps(self.top.edge.sites, self.bottom.edge.sites)
+
+
+def overlaps(upper: list[np.ndarray], lower: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
+    """Join two MPSs from the right; return each partial result, and the ln scale of the last."""
+    joined, log_scale = [np.ones((1, 1))], 0.0
+    for a, b in zip(upper[::-1], lower[::-1], strict=True):
+        half = a.reshape(-1, a.shape[2]) @ joined[-1]
+        matrix = half.reshape(len(a), -1) @ b.reshape(len(b), -1).T
+        peak = float(np.abs(matrix).max()) or 1.0
+        joined.append(matrix / peak)
+        log_scale += np.log(peak)
+    return joined[::-1], log_scale
+
+
+def fuse(spins: Spins, layout: Layout) -> Fused:
+    """The published algorithm has a slot to a site."""
+    return Fused(fill_grid(spins, layout), SLOTS_PER_SITE if layout.preconditioned else 1)
+
+
+def contract(fused: Fused, sweeper: Sweeper, *, save_every: int | None = None) -> Contraction:
+    """Boundaries are saved wherever a column ends, for the sampler, and every so many rows."""
+    rows = np.arange(fused.height)
+    journeys = []
+    for downward, xs in ((True, rows[: fused.middle]), (False, rows[fused.middle :][::-1])):
+        stops = fused.ending(xs, downward).any(axis=1)
+        if save_every:
+            stops[::save_every] = True
+        journeys.append((downward, xs, np.flatnonzero(stops).tolist()))
+    sweeper.refuse_if_out_of_reach(fused, sum(len(stops) for _, _, stops in journeys))
+    halves = map_tasks(
+        _travel,
+        (fused, sweeper),
+        journeys,
+        label="Contracting",
+        max_threads=threads(fused, sweeper),
+    )
+    return Contraction(fused, sweeper, *halves)
+
+
+def threads(fused: Fused, sweeper: Sweeper) -> int:
+    """quimb holds the interpreter lock, so only the compiled engine gains from a second thread."""
+    return 2 if sweeper.engine == "compiled" and sweeper.seconds(fused) > _THREADED_SECONDS else 1
+
+
+def _travel(shared: tuple[Fused, Sweeper], journey: tuple[bool, np.ndarray, list[int]]) -> Half:
+    (fused, sweeper), (downward, xs, stops) = shared, journey
+    edge, saved = fused.blank_edge(), {}
+    for start, stop in pairwise([0, *stops, len(xs)]):
+        edge = sweeper.absorb(fused, edge, xs[start:stop], downward)
+        if stop < len(xs):
+            saved[stop] = edge
+    return Half(downward, xs, saved, edge)
