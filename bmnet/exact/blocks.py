@@ -15,7 +15,7 @@ import numpy as np
 from bmnet.model.spins import Spins, log_2cosh, spin_table, states_of
 
 _LOW_BITS, _LANES = 10, 128
-# With |l| below the first, four factors fit in a float; products are rescaled to stay in the second.
+# With |l| below the first, four factors fit in a float; rescaling keeps products in the second.
 _LOW_RANGE, _PRODUCT_RANGE = 70.0, 650.0
 _BLOCK_STATES, _BLOCK_FACTORS, _TABLE_ENTRIES = 2**16, 2**27, 2**22
 # States this far below the block's total add nothing to a mean in double precision.
@@ -110,7 +110,7 @@ class Blocks:
         return logs.reshape(len(pull), -1), plus, minus
 
     def moments(self, block: Block) -> tuple[float, list[np.ndarray]]:
-        """Return a block's ln weight, and ⟨a b⟩ for a in (high, low, summed), b in (1, high, low)."""
+        """A block's ln weight, and ⟨a b⟩ for a in (high, low, summed), b in (1, high, low)."""
         from bmnet.kernels.products import weigh_minus
 
         peak = block.log_weights.max()

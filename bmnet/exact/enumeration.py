@@ -28,7 +28,7 @@ class Enumeration:
         self._runs = [blocks.starts[i : i + step] for i in range(0, len(blocks.starts), step)]
 
     def log_z(self, fields: np.ndarray) -> np.ndarray:
-        """ln Z for each row of fields. Rows share the work if only enumerated spins' fields vary."""
+        """ln Z for each row of fields. Rows share the work if no summed-out field varies."""
         on_summed = fields[:, self.blocks.summed]
         if len(fields) > 1 and (on_summed == on_summed[0]).all():
             return add_logs(self._map(_run_rows, fields, self._runs))

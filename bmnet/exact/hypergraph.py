@@ -92,12 +92,8 @@ def _bundles(spins: Spins) -> list[np.ndarray]:
     for spin in np.argsort(structure.twin_class, kind="stable").tolist():
         own = set(structure.neighbours(spin).tolist())
         fewest = min(narrowest, len(own))
-        if (
-            runs
-            and len((reach | own) - {spin, *runs[-1]}) <= _WIDENING * fewest
-            and not reach.isdisjoint(own)
-            or (runs and not own and not reach)
-        ):
+        alike = not reach.isdisjoint(own) or reach == own
+        if runs and alike and len((reach | own) - {spin, *runs[-1]}) <= _WIDENING * fewest:
             runs[-1].append(spin)
             reach, narrowest = reach | own, fewest
         else:

@@ -272,7 +272,8 @@ def absorb_rows(
     for y in range(len(shapes)):
         start, end = end, end + shapes[y, 0] * shapes[y, 1] * shapes[y, 2]
         sites.append(flat[start:end].reshape(shapes[y, 0], shapes[y, 1], shapes[y, 2]))
-    log_scale, discarded, careful, x = 0.0, 0.0, np.bool_(False), 0
+    log_scale, discarded, x = 0.0, 0.0, 0
+    careful = x > 0  # a literal False would make numba compile the row twice
     while x < len(terms) and np.isfinite(log_scale):
         result, row_scale, row_discarded, resolved = _absorb_row(sites, terms[x], limits, careful)
         if resolved or careful:

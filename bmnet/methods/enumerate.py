@@ -81,9 +81,9 @@ class Enumerate(Method):
         seconds, limit = enumeration_seconds(spins), seconds_limit(self.executor)
         if seconds > limit:
             raise CostError(
-                f"Enumeration is out of reach: it needs 2^{_part_sizes(spins)[0].max()} states and an "
-                f"estimated {describe_time(seconds)}; the limit is {describe_time(limit)}. Use "
-                'method="auto", method="ais" or a boundary contraction with max_bond=.'
+                f"Enumeration is out of reach: it needs 2^{_part_sizes(spins)[0].max()} states "
+                f"and an estimated {describe_time(seconds)}; the limit is {describe_time(limit)}. "
+                'Use method="auto", method="ais" or a boundary contraction with max_bond=.'
             )
         for component in np.unique(structure.component[structure.degrees > 0]):
             members = structure.component == component

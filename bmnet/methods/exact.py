@@ -19,7 +19,7 @@ from bmnet.methods.base import (
     RowSums,
     Samples,
 )
-from bmnet.model.inputs import check_count
+from bmnet.model.inputs import check_real
 from bmnet.model.spins import Spins
 from bmnet.runtime.backends import check_backend
 from bmnet.runtime.limits import describe_time, power_of_two, seconds_limit
@@ -52,10 +52,7 @@ class Exact(Method):
     _name = "exact"
 
     def __post_init__(self) -> None:
-        whole = isinstance(self.max_bytes, float) and self.max_bytes.is_integer()
-        self._set(
-            max_bytes=check_count(int(self.max_bytes) if whole else self.max_bytes, "max_bytes")
-        )
+        self._set(max_bytes=int(check_real(self.max_bytes, "max_bytes", least=1)))
         check_backend(self.backend)
         check_executor(self.executor)
 
@@ -109,8 +106,8 @@ class Exact(Method):
         seconds = seconds if np.isfinite(seconds) else power_of_two(bits) * 1e-9
         raise CostError(
             f"Exact contraction is out of reach: it needs tensors of 2^{bits:.0f} entries and, "
-            f"sliced to max_bytes={self.max_bytes}, an estimated {describe_time(seconds)}; the limit "
-            f"is {describe_time(seconds_limit(self.executor))}. Use "
+            f"sliced to max_bytes={self.max_bytes}, an estimated {describe_time(seconds)}; "
+            f"the limit is {describe_time(seconds_limit(self.executor))}. Use "
             'method="auto", method="ais" or a boundary contraction with max_bond=.'
         )
 

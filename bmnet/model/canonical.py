@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bmnet.errors import InputError
 from bmnet.model.inputs import LOW_VALUE, numeric_array, refuse_unit_values
-from bmnet.model.spins import Conditional, Spins
+from bmnet.model.spins import Spins, clamped
 from bmnet.model.transforms import in_units
 
 
@@ -66,11 +66,7 @@ class Canonical:
     @cached_property
     def spins(self) -> Spins:
         """The free spins, with the clamped units folded into their fields and the constant."""
-        if self.free.all():
-            return self.unclamped
-        conditional = Conditional(self.unclamped, ~self.free)
-        constants, fields = conditional.given(self.clamps[None, ~self.free])
-        return conditional.rest.with_fields(fields[0], constants[0].item())
+        return clamped(self.unclamped, self.clamps)
 
     def unit_names(self) -> list[tuple[Hashable, int]]:
         """The layer of each unit, and its number within that layer."""

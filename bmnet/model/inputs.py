@@ -55,7 +55,7 @@ def numeric_array(values: Any, name: str) -> np.ndarray:
         values = values.toarray()
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.result_type(values, float)).filled(np.nan)
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
         array = np.asarray(values)
         if array.dtype == object and hasattr(values, "to_numpy"):
             array = values.to_numpy(dtype=float, na_value=np.nan)

@@ -126,6 +126,15 @@ class Conditional:
         return constants + log_2cosh(fields).sum(axis=1)
 
 
+def clamped(spins: Spins, clamps: np.ndarray) -> Spins:
+    """Fix the spins whose clamp is ±1, and keep those whose clamp is 0."""
+    if not clamps.any():
+        return spins
+    conditional = Conditional(spins, clamps != 0)
+    constants, fields = conditional.given(clamps[None, clamps != 0])
+    return conditional.rest.with_fields(fields[0], constants[0].item())
+
+
 def log_2cosh(x: np.ndarray) -> np.ndarray:
     """ln(2 cosh x) without overflow, for real or complex x."""
     x = np.where(x.real < 0, -x, x) if x.dtype.kind == "c" else np.abs(x)

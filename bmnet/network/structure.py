@@ -72,7 +72,7 @@ class Structure:
 
     @cached_property
     def independent(self) -> np.ndarray:
-        """Mask uncoupled spins: the most possible, unless the graph is irregular with odd cycles."""
+        """Mask uncoupled spins: the most possible, except in large graphs with odd cycles."""
         chosen = self._bipartite_independent()
         for component in np.unique(self.component[self.side < 0]):
             chosen |= self.independent_among(self.component == component)

@@ -4,6 +4,7 @@ The path is ln fᵦ(s) = (1 − β) base·s + β ln weight(s), with the largest 
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class Annealer:
         self.fields, self.constant = spins.fields, spins.constant
         matrix = spins.matrix[self.order][:, self.order].astype(np.float32)
         ends = np.cumsum([0, *map(len, classes)]).tolist()
-        blocks = [(top, 0, matrix[top:bottom]) for top, bottom in zip(ends, ends[1:], strict=False)]
+        blocks = [(top, 0, matrix[top:bottom]) for top, bottom in pairwise(ends)]
         if len(classes) > 2:
             blocks.append((ends[1], ends[1], matrix[ends[1] :, ends[1] :]))
         self.matrices = _pack(blocks)

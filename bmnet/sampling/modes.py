@@ -27,6 +27,14 @@ class Modes:
     def bound(self) -> float:
         return float(self.bounds.max())
 
+    def distinct(self, count: int) -> np.ndarray:
+        """The means of up to so many different modes, the best first."""
+        best_first = self.means[np.argsort(-self.bounds, kind="stable")]
+        firsts: dict[bytes, int] = {}
+        for i, rounded in enumerate(np.round(2 * best_first).astype(np.int8)):
+            firsts.setdefault(rounded.tobytes(), i)
+        return best_first[list(firsts.values())[:count]]
+
     def contradict(self, value: float, error: float) -> list[str]:
         """Give the reason, if the bound proves an estimate wrong."""
         if self.bound <= value + 3 * error:
@@ -51,7 +59,7 @@ class ModeFinder:
     def find(
         self, spins: Spins, rng: np.random.Generator, hints: np.ndarray | None = None
     ) -> Modes:
-        """Search from random states, and from the means in ``hints``, with the fields of ``spins``."""
+        """Search from random states and from the means in ``hints``, under these fields."""
         fields = spins.fields.real[:, None]
         # Every density of ones is tried, since trained binary units are often mostly off.
         tilts = np.linspace(-1, 1, _RESTARTS)

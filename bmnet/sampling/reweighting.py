@@ -111,10 +111,8 @@ def _probes(
     modes: Modes, kept: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw states near the modes, and give the ln probability of each under that mixture."""
-    best_first = modes.means[np.argsort(-modes.bounds, kind="stable")][:, kept]
-    distinct = np.sort(np.unique(np.round(best_first * 2) + 0.0, axis=0, return_index=True)[1])
     # Softened, so that about one state in two has a spin that mean field had frozen flipped.
-    means = best_first[distinct[:32]] * (1 - 1 / (kept.sum() + 1))
+    means = modes.distinct(32)[:, kept] * (1 - 1 / (kept.sum() + 1))
     means = means[np.arange(_PROBES) % len(means)]
     states = np.where(rng.uniform(-1, 1, means.shape) < means, 1.0, -1.0)
     logs = states @ np.arctanh(means).T + 0.5 * np.log((1 - means**2) / 4).sum(axis=1)

@@ -22,9 +22,7 @@ class Weights:
         """Give the reason, if the sample variance rests on too few draws to be believed."""
         if self.share >= least_share and self.effective >= least_count:
             return []
-        return [
-            f"the weights are too uneven or too few: {self.effective:.1f} effective draws of {self.count}"
-        ]
+        return [f"the effective sample size is only {self.effective:.1f} of {self.count}"]
 
 
 def summarise(log_weights: np.ndarray) -> Weights:

@@ -67,7 +67,7 @@ def _absorb_row(edge: Edge, row: Rows, max_bond: int, backend: str | None) -> Ed
     if not 0 < norm < np.inf:
         return Edge(edge.sites, -np.inf, edge.discarded)
     sites[-1] = sites[-1] / norm
-    for y in np.flatnonzero(row.ending[0]):
+    for y in np.flatnonzero(row.ending[0]).tolist():
         sites[y] = summing_matrix(sites[y].shape[1], row.ending[0, y]) @ sites[y]
     log_scale = edge.log_scale + row.log_scales[0] + np.log(norm)
     return Edge(sites, log_scale, edge.discarded + log.total / (log.total + norm**2))
@@ -86,7 +86,8 @@ def _tensor(
 
 
 def _sites_of(tensors: list[qtn.Tensor]) -> list[np.ndarray]:
-    sites, left, size = [], [], 1
+    left: list[str] = []
+    sites, size = [], 1
     for y, tensor in enumerate(tensors):
         right = [index for index in tensor.inds if index != f"d{y}" and index not in left]
         data = to_numpy(tensor.transpose(*left, f"d{y}", *right).data)

@@ -88,9 +88,9 @@ def contract(fused: Fused, sweeper: Sweeper, *, save_every: int | None = None) -
     rows = np.arange(fused.height)
     journeys = []
     for downward, xs in ((True, rows[: fused.middle]), (False, rows[fused.middle :][::-1])):
-        stops = fused.ending(xs, downward).any(axis=1)
+        stops = fused.ending(xs, downward).sum(axis=1)
         if save_every:
-            stops[::save_every] = True
+            stops[::save_every] = 1
         journeys.append((downward, xs, np.flatnonzero(stops).tolist()))
     sweeper.refuse_if_out_of_reach(fused, sum(len(stops) for _, _, stops in journeys))
     halves = map_tasks(

@@ -1,0 +1,70 @@
+"""Means and correlations, of the model and of the model given data."""
+
+import time
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bmnet.estimate import Estimate
+from bmnet.methods.base import Method, Moments
+from bmnet.methods.uncoupled import unless_uncoupled
+from bmnet.model.canonical import Canonical, entries, like
+from bmnet.runtime.threads import serial_blas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Marginals:
+    """First and second moments, in the model's units. They are the derivatives of ln Z.
+
+    Attributes:
+        means: ``means[layer]`` is ⟨s⟩, of shape (size,).
+        correlations: ``correlations[u, v]`` is the raw moment ⟨sᵤ sᵥᵀ⟩ for each edge and self-loop,
+            shaped like its weights: dense if they are dense, and on their pattern if sparse.
+        error: About one standard deviation of the worst entry; 0 for the exact methods.
+        reliable: False when ``error`` itself cannot be trusted.
+
+    Example:
+        >>> from bmnet import RBM
+        >>> marginals = RBM(4, 3, seed=0).marginals()
+        >>> marginals.means["h1"].shape, marginals.correlations["v", "h1"].shape
+        ((3,), (4, 3))
+    """
+
+    means: dict[Hashable, np.ndarray]
+    correlations: dict[tuple[Hashable, Hashable], Any]
+    error: float
+    reliable: bool
+
+    def __repr__(self) -> str:
+        flag = "" if self.reliable else ", UNRELIABLE"
+        return f"<Marginals of layers {list(self.means)}, error {self.error:.2g}{flag}>"
+
+
+def marginals(model: Canonical, method: Method) -> tuple[Marginals, Estimate]:
+    """Return the marginals, and the estimate of ln Z that came with them."""
+    began = time.perf_counter()
+    with serial_blas():
+        moments = unless_uncoupled(method._for_model(model), model.spins)._moments(model.spins)
+    return in_model_units(model, moments), replace(
+        moments.log_z, seconds=time.perf_counter() - began
+    )
+
+
+def in_model_units(model: Canonical, moments: Moments) -> Marginals:
+    """Lay the moments of the free spins out by layer and by edge."""
+    spins, signs = model.spins, model.with_clamps(moments.means)
+    spin_of = np.cumsum(model.free) - 1
+    keys = spins.first * spins.size + spins.second
+    correlations = {}
+    for u, v, weights in model.graph.edges(data="weights"):
+        rows, columns, _ = entries(weights)
+        a, b = rows + model.layers[u].start, columns + model.layers[v].start
+        products = np.where(a == b, 1.0, signs[a] * signs[b])
+        paired = model.free[a] & model.free[b] & (a != b)
+        low, high = spin_of[np.minimum(a, b)[paired]], spin_of[np.maximum(a, b)[paired]]
+        products[paired] = moments.products[np.searchsorted(keys, low * spins.size + high)]
+        correlations[u, v] = like(weights, model.to_products(products, signs[a], signs[b]))
+    means = {name: model.to_values(signs[units]) for name, units in model.layers.items()}
+    return Marginals(means, correlations, float(moments.error), moments.log_z.reliable)

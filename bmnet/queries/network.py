@@ -1,0 +1,58 @@
+"""The model as a quimb network, with its visible legs open if asked."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bmnet.errors import CostError
+from bmnet.model.canonical import Canonical
+from bmnet.model.spins import Spins
+from bmnet.network.grid import fill_grid
+from bmnet.network.layout import plan_layout
+
+if TYPE_CHECKING:
+    from quimb.tensor import TensorNetwork2D
+
+_MAX_TENSORS = 2 * 10**6
+
+
+def with_visible_wires(model: Canonical) -> tuple[Spins, np.ndarray]:
+    """Give each clamped visible unit an uncoupled spin, to carry its leg.
+
+    Returns the system, and the mask of the units that its spins stand for.
+    """
+    model.count_visible()
+    spins, units = model.spins, model.free | model.visible
+    places = np.flatnonzero(model.free[units])
+    fields = np.zeros(units.sum(), spins.fields.dtype)
+    fields[places] = spins.fields
+    return Spins(
+        spins.constant, fields, places[spins.first], places[spins.second], spins.couplings
+    ), units
+
+
+def tensor_network(model: Canonical, open_visible: bool, precondition: bool) -> "TensorNetwork2D":
+    from bmnet.network import sites
+
+    spins, units = with_visible_wires(model) if open_visible else (model.spins, model.free)
+    if spins.size == 0:
+        return sites.scalar_network(spins.constant)
+    layout = plan_layout(spins, precondition=precondition)
+    if layout.shape[0] * layout.shape[1] > _MAX_TENSORS:
+        raise CostError(
+            f"The network would have {layout.shape[0]} × {layout.shape[1]} tensors, and the limit "
+            f"is {_MAX_TENSORS}. log_z and the other queries do not need it."
+        )
+    names = model.unit_names()
+    tags = [
+        (f"layer:{names[unit][0]}", f"unit:{names[unit][0]}:{names[unit][1]}")
+        for unit in np.flatnonzero(units)
+    ]
+    legs = {}
+    if open_visible:
+        wires = np.flatnonzero(model.visible[units]).tolist()
+        legs = {
+            spin: (f"k{i}", basis)
+            for i, (spin, basis) in enumerate(zip(wires, model.leg_bases(), strict=True))
+        }
+    return sites.tensor_network(fill_grid(spins, layout), tags, legs)
