@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from bmnet.model.spins import Spins
+from bmnet.model.spins import Conditional, Spins
 from bmnet.sampling.annealing import Annealer, Chains, Run
 from bmnet.sampling.draws import Draws
-from bmnet.sampling.modes import ModeFinder, Modes
+from bmnet.sampling.modes import ModeFinder, Modes, draw_spins
 from bmnet.sampling.starts import adapted_schedule, candidate_bases, even_schedule
 from bmnet.sampling.weights import Weights, summarise
 
 # Shares of steps × chains, which add up to a tenth.
 _PILOT_SHARE, _REVERSE_SHARE = 0.07, 0.03
-_CHECK_CHAINS = 16
+_CHECK_CHAINS, _LEAST_CHECK_STEPS, _PROBES = 16, 10, 1024
 _LEAST_SHARE, _LEAST_EFFECTIVE = 0.15, 12
 # An unbiased estimate exceeds Z by this many nats at most once in 150 runs (Markov's inequality).
 _IMPLAUSIBLE = 5.0
@@ -55,15 +55,17 @@ def annealed(
         betas = adapted_schedule(steps, pilots[start], pilot_steps)
     (main,) = annealer.run([Run(bases[start], betas, chains, new_seed())], executor)
     weights = summarise(main.log_z)
-    error = weights.error + _FLOAT32 * (spins.magnitude - abs(spins.constant) + spins.size)
+    rugged = len(modes.distinct) > 1
+    # Uneven weights understate their spread, and among modes a fate that no chain met can hide.
+    error = weights.error / weights.share**0.25 + (1 / chains if rugged else 0)
+    error += _FLOAT32 * (spins.magnitude - abs(spins.constant) + spins.size)
+    bound = max(modes.bound, _mixture_bound(spins, annealer.kept, modes, rng))
 
-    reasons = weights.too_uneven(_LEAST_SHARE, _LEAST_EFFECTIVE) + modes.contradict(
-        weights.log_mean, error
-    )
+    reasons = weights.too_uneven(_LEAST_SHARE, _LEAST_EFFECTIVE) + weights.below(bound, error)
     details: dict[str, Any] = {
         "start": start,
         "effective_sample_size": weights.effective,
-        "lower_bound": modes.bound,
+        "lower_bound": bound,
         "other_starts": {name: summarise(pilot.log_z).log_mean for name, pilot in pilots.items()},
     }
     reasons += _higher_pilots(pilots, weights)
@@ -78,10 +80,16 @@ def annealed(
         )
         details["reverse_estimate"] = float(reverse.log_z.mean())
         reasons += _reverse_gap(reverse, main, weights, steps / reverse_steps)
-    else:
+    if reverse_steps < (_LEAST_CHECK_STEPS if rugged else 1):
         reasons.append("there are too few steps for the cross-checks")
     draws = Draws(annealer.kept, main.states[:, annealer.kept], main.log_z)
     return Annealed(weights, draws, error, details, reasons)
+
+
+def _mixture_bound(spins: Spins, kept: np.ndarray, modes: Modes, rng: np.random.Generator) -> float:
+    """What the modes hold together, by importance sampling."""
+    states, log_q = modes.probes(kept, _PROBES, rng)
+    return summarise(Conditional(spins, kept).summed_out(states) - log_q).safe_floor
 
 
 def _best_start(pilots: dict[str, Chains]) -> str:
@@ -106,9 +114,8 @@ def _higher_pilots(pilots: dict[str, Chains], main: Weights) -> list[str]:
 
 def _reverse_starts(modes: Modes, main: Chains, count: int, rng: np.random.Generator) -> np.ndarray:
     """States at the best distinct modes, and at the ends of the heaviest chains."""
-    means = modes.distinct(count * 3 // 4)
-    at_modes = np.where(rng.uniform(-1, 1, means.shape) < means, 1, -1)
-    return np.vstack([at_modes, main.states[np.argsort(-main.log_z)[: count - len(means)]]])
+    at_modes = draw_spins(modes.distinct[: count * 3 // 4], rng)
+    return np.vstack([at_modes, main.states[np.argsort(-main.log_z)[: count - len(at_modes)]]])
 
 
 def _reverse_gap(reverse: Chains, main: Chains, weights: Weights, haste: float) -> list[str]:

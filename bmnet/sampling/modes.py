@@ -1,24 +1,28 @@
 """Look for the modes of a model without its network, to catch an estimate that has missed one."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.special import entr
 
+from bmnet.exact.log_einsum import log_sum
 from bmnet.model.spins import Spins, log_2cosh
 from bmnet.network.structure import structure_of
 from bmnet.runtime.progress import advance
 
-_RESTARTS, _COOLING_SWEEPS, _MEAN_FIELD_SWEEPS = 32, 12, 8
+_RESTARTS, _COOLING_SWEEPS, _MEAN_FIELD_SWEEPS, _GIBBS_SWEEPS = 32, 8, 8, 4
 _CLIMBS, _CLIMB_ENTRIES = 24, 3e7
-# Only spins with couplings this strong in total can hold mean field in a poor state.
-_STICKY = 1.0
+_COOLING_WORK = 4e4
+# Mean field sticks in poor states once some spin's couplings have about this norm.
+_STICKY = 1.25
+_PROBED_MODES = 32
 
 
 @dataclass(frozen=True)
 class Modes:
-    """Product distributions, as means (modes, spins), and lower bounds on ln Z from each."""
+    """Product distributions, as means (modes, spins), and the lower bound on ln Z from each."""
 
     means: np.ndarray
     bounds: np.ndarray
@@ -27,60 +31,79 @@ class Modes:
     def bound(self) -> float:
         return float(self.bounds.max())
 
-    def distinct(self, count: int) -> np.ndarray:
-        """The means of up to so many different modes, the best first."""
+    @cached_property
+    def distinct(self) -> np.ndarray:
+        """The means of the different modes, the best first."""
         best_first = self.means[np.argsort(-self.bounds, kind="stable")]
         firsts: dict[bytes, int] = {}
         for i, rounded in enumerate(np.round(2 * best_first).astype(np.int8)):
             firsts.setdefault(rounded.tobytes(), i)
-        return best_first[list(firsts.values())[:count]]
+        return best_first[list(firsts.values())]
 
-    def contradict(self, value: float, error: float) -> list[str]:
-        """Give the reason, if the bound proves an estimate wrong."""
-        if self.bound <= value + 3 * error:
-            return []
-        return [f"a variational lower bound, {self.bound:.4f}, lies above the estimate"]
+    def probes(
+        self, kept: np.ndarray, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draw the ``kept`` spins near the modes, and give ln of each draw's probability."""
+        # Softened, so that about one draw in three flips a spin that mean field has frozen.
+        means = self.distinct[: min(_PROBED_MODES, count), kept] * (1 - 1 / (kept.sum() + 1))
+        source = np.arange(count) % len(means)
+        states = draw_spins(means[source], rng)
+        logs = states @ np.arctanh(means).T + 0.5 * np.log((1 - means**2) / 4).sum(axis=1)
+        return states, log_sum(logs + np.log(np.bincount(source) / count), 1)
 
 
 class ModeFinder:
-    """The couplings prepared for searches; of complex parameters, only the real parts count."""
+    """The couplings, prepared for searches under any fields. Only their real parts count."""
 
     def __init__(self, spins: Spins) -> None:
         if spins.is_complex:
             spins = Spins(0.0, spins.fields.real, spins.first, spins.second, spins.couplings.real)
-        self._spins = spins
-        self._classes = structure_of(spins).classes
-        everything = np.arange(spins.size)
-        self._blocks = []
-        for members in self._classes:
-            others = np.delete(everything, members)
+        self._spins, self._blocks = spins, []
+        for members in structure_of(spins).classes:
+            others = np.delete(np.arange(spins.size), members)
             self._blocks.append((members, others, spins.block(members, others)))
+        squares = (np.bincount(ends, spins.couplings**2) for ends in (spins.first, spins.second))
+        strength = max(each.max() for each in squares) ** 0.5
+        self._sticky = strength > _STICKY
+        # Cooling starts where even the strongest couplings are weak, and is slower the farther off.
+        affordable = _COOLING_WORK / (spins.size + len(spins.first) / 50)
+        sweeps = max(int(min(_COOLING_SWEEPS * strength**2, 200, affordable)), _COOLING_SWEEPS)
+        self._cooling = np.geomspace(min(0.2, 1 / (strength + 1)), 1, sweeps)
 
     def find(
         self, spins: Spins, rng: np.random.Generator, hints: np.ndarray | None = None
     ) -> Modes:
-        """Search from random states and from the means in ``hints``, under these fields."""
+        """Search from random states, and from the means (hints, spins) in ``hints``."""
         fields = spins.fields.real[:, None]
         # Every density of ones is tried, since trained binary units are often mostly off.
-        tilts = np.linspace(-1, 1, _RESTARTS)
-        means = np.where(rng.uniform(-1, 1, (spins.size, _RESTARTS)) < tilts, 1.0, -1.0)
+        means = draw_spins(np.tile(np.linspace(-1, 1, _RESTARTS), (spins.size, 1)), rng)
         # Half of the starts are cooled slowly, and the others quenched where they are.
-        for beta in np.geomspace(0.1, 1, _COOLING_SWEEPS):
-            cooled = means[:, ::2]
-            for members, others, block in self._blocks:
-                pulls = np.tanh(beta * (fields[members] + block @ cooled[others]))
-                cooled[members] = np.where(rng.uniform(-1, 1, pulls.shape) < pulls, 1.0, -1.0)
-            advance()
+        self._gibbs(fields, means[:, ::2], self._cooling, rng)
         means = self._relax(fields, means if hints is None else np.hstack([means, hints.T]))
-        if np.bincount(self._spins.first, self._spins.couplings**2).max() > _STICKY or (
-            np.bincount(self._spins.second, self._spins.couplings**2).max() > _STICKY
-        ):
+        if self._sticky:
             means = np.hstack([means, self._relax(fields, self._climb(fields, means))])
         entropy = (entr((1 + means) / 2) + entr((1 - means) / 2)).sum(axis=0)
         energy = (fields * means).sum(axis=0)
         for members, others, block in self._blocks:
             energy += 0.5 * (means[members] * (block @ means[others])).sum(axis=0)
         return Modes(means.T, spins.constant.real + energy + entropy)
+
+    def wander(self, spins: Spins, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Move states (states, spins) by a few Gibbs sweeps of the model."""
+        return self._gibbs(
+            spins.fields.real[:, None], states.T.astype(float), np.ones(_GIBBS_SWEEPS), rng
+        ).T
+
+    def _gibbs(
+        self, fields: np.ndarray, states: np.ndarray, betas: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        for beta in betas:
+            for members, others, block in self._blocks:
+                states[members] = draw_spins(
+                    np.tanh(beta * (fields[members] + block @ states[others])), rng
+                )
+            advance()
+        return states
 
     def _relax(self, fields: np.ndarray, means: np.ndarray) -> np.ndarray:
         for _ in range(_MEAN_FIELD_SWEEPS):
@@ -90,14 +113,15 @@ class ModeFinder:
         return means
 
     def _climb(self, fields: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Flip one spin at a time with the largest class summed out, which mean field cannot do."""
+        """Flip single spins with the largest class summed out, which mean field cannot do."""
         summed, kept, block = self._blocks[0]
         links = sparse.coo_array(block)
-        totals = sparse.csr_array(
-            (np.ones(links.nnz), (links.col, np.arange(links.nnz))), (len(kept), links.nnz)
-        )
+        twice = 2 * links.data[:, None].astype(np.float32)
+        places = (links.col, np.arange(links.nnz))
+        totals = sparse.csr_array((np.ones(links.nnz, np.float32), places), (len(kept), links.nnz))
         among = self._spins.block(kept, kept)
-        states = np.unique(np.where(means[kept] < 0, -1.0, 1.0), axis=1)
+        states = np.where(means[kept] < 0, -1, 1).astype(np.float32)
+        states = states[:, _first_of_each(states)]
         active, budget = np.arange(states.shape[1]), _CLIMB_ENTRIES
         for _ in range(_CLIMBS):
             budget -= links.nnz * len(active)
@@ -105,19 +129,26 @@ class ModeFinder:
                 break
             moving = states[:, active]
             pulls = (fields[summed] + block @ moving).astype(np.float32)
-            flipped = (
-                pulls[links.row]
-                - (2 * links.data[:, None].astype(np.float32))
-                * moving.astype(np.float32)[links.col]
-            )
+            flipped = pulls[links.row] - twice * moving[links.col]
             gains = totals @ (log_2cosh(flipped) - log_2cosh(pulls)[links.row])
-            gains -= 2 * moving * (fields[kept] + among @ moving)
+            gains = gains - 2 * moving * (fields[kept] + among @ moving)
             improving = gains.max(axis=0) > 1e-3
             states[gains.argmax(axis=0)[improving], active[improving]] *= -1
-            # Climbers that meet need only go on once.
-            active = active[improving]
-            active = active[np.unique(states[:, active], axis=1, return_index=True)[1]]
+            active = active[improving][_first_of_each(states[:, active[improving]])]
             advance()
         climbed = np.zeros((len(fields), states.shape[1]))
         climbed[kept] = states
         return climbed
+
+
+def draw_spins(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Independent ±1 values with these means."""
+    return np.copysign(1.0, means - rng.uniform(-1, 1, means.shape))
+
+
+def _first_of_each(states: np.ndarray) -> np.ndarray:
+    """The numbers of the distinct columns."""
+    firsts: dict[bytes, int] = {}
+    for i, column in enumerate(states.T):
+        firsts.setdefault(column.tobytes(), i)
+    return np.array(list(firsts.values()), int)

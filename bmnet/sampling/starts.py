@@ -32,7 +32,7 @@ def candidate_bases(modes: Modes, data_means: np.ndarray | None) -> dict[str, np
     """
     best = np.argsort(-modes.bounds, kind="stable")[: len(modes.bounds) // 4]
     means = {} if data_means is None else {"data": data_means.mean(axis=0)}
-    means |= {"modes": modes.means.mean(axis=0), "best modes": modes.means[best].mean(axis=0)}
+    means |= {"modes": modes.distinct.mean(axis=0), "best modes": modes.means[best].mean(axis=0)}
     means["uniform"] = np.zeros(modes.means.shape[1])
     return {name: np.arctanh(_SOFTENING * values) for name, values in means.items()}
 

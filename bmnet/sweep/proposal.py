@@ -22,17 +22,20 @@ class Proposal:
         # Where no column passes, column_at is −1, which lands on a spare place at the end.
         self._place = np.append(np.cumsum(self.is_column) - 1, -1)
 
-    def draw(self, count: int, rng: np.random.Generator, given: np.ndarray) -> tuple:
-        """Return ``count`` draws followed by the ``given`` states, and ln q of each.
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Return ±1 states, (count, columns), and ln q of each."""
+        walk = self._walk(_Walk(np.ones((count, self.is_column.sum())), rng, self.floor))
+        return 1 - 2 * walk.bits[:, :-1], walk.log_q
 
-        States are ±1, with shape (states, columns).
-        """
-        walk = _Walk(count, given, rng, self.floor)
+    def log_probability(self, states: np.ndarray) -> np.ndarray:
+        return self._walk(_Walk(states, None, self.floor)).log_q
+
+    def _walk(self, walk: "_Walk") -> "_Walk":
         self._cross_middle(walk)
         for half in (self.contraction.top, self.contraction.bottom):
             for step in sorted(half.saved, reverse=True):
                 self._cross_row(walk, half.saved[step], half.xs[step : step + 1], half.downward)
-        return 1 - 2 * walk.bits[:, :-1], walk.log_q
+        return walk
 
     def _cross_middle(self, walk: "_Walk") -> None:
         fused, contraction = self.fused, self.contraction
@@ -75,14 +78,12 @@ class Proposal:
 
 
 class _Walk:
-    """States being filled in, as bits (1 for −1), with their ln probabilities so far."""
+    """States as bits (1 for −1), and their ln q so far. With ``rng``, they are being drawn."""
 
-    def __init__(
-        self, count: int, given: np.ndarray, rng: np.random.Generator, floor: float
-    ) -> None:
-        self.count, self.size, self.rng, self.floor = count, count + len(given), rng, floor
-        self.bits = np.zeros((self.size, given.shape[1] + 1), np.int8)
-        self.bits[count:, :-1] = given < 0
+    def __init__(self, states: np.ndarray, rng: np.random.Generator | None, floor: float) -> None:
+        self.size, self.rng, self.floor = len(states), rng, floor
+        self.bits = np.zeros((self.size, states.shape[1] + 1), np.int8)
+        self.bits[:, :-1] = states < 0
         self.log_q = np.zeros(self.size)
 
     def options(self, places: np.ndarray, unknown: np.ndarray) -> np.ndarray:
@@ -93,21 +94,18 @@ class _Walk:
         return (self.bits[:, places[~unknown]] @ values[~unknown])[:, None] + free
 
     def choose(self, weights: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Pick an option for each state: at random, or the one that a given state has."""
-        sizes = np.abs(weights)
-        totals = sizes.sum(axis=1, keepdims=True)
+        """Pick an option for each state: at random, or the one that it has."""
+        sizes, ones = np.abs(weights), np.ones(weights.shape[1])
+        totals = sizes @ ones
         # A given state may lie where the boundaries vanish; any distribution will do there.
-        q = (
-            np.divide(sizes, totals, out=np.ones_like(sizes), where=totals > 0)
-            + self.floor / sizes.shape[1]
-        )
-        cumulative = q.cumsum(axis=1)
-        shifts = np.arange(len(places))[::-1]
-        thresholds = self.rng.random(self.count) * cumulative[: self.count, -1]
-        drawn = (cumulative[: self.count, :-1] <= thresholds[:, None]).sum(axis=1)
-        self.bits[: self.count, places] = (drawn[:, None] >> shifts) & 1
+        sizes += np.where(totals > 1e-290, totals * (self.floor / len(ones)), 1.0)[:, None]
+        totals, shifts = sizes @ ones, np.arange(len(places))[::-1]
+        if self.rng is not None:
+            thresholds = self.rng.random(self.size) * totals
+            drawn = (sizes[:, :-1].cumsum(axis=1) <= thresholds[:, None]).sum(axis=1)
+            self.bits[:, places] = (drawn[:, None] >> shifts) & 1
         choice = self.bits[:, places] @ (1 << shifts)
-        self.log_q += np.log(q[np.arange(self.size), choice] / cumulative[:, -1])
+        self.log_q += np.log(sizes[np.arange(self.size), choice] / totals)
         return choice
 
 

@@ -19,7 +19,7 @@ from bmnet.sweep.two_sided import Contraction, contract, fuse
 
 _BONDS = (4, 8, 16, 32, 64, 128, 256)
 _PILOT_SAMPLES, _MAX_SAMPLES = 2048, 2**24
-_PILOT_STEPS, _CHAINS, _LONG_STEPS, _MAX_CHAINS = 1000, 128, 20_000, 2**14
+_PILOT_STEPS, _CHAINS, _MAX_CHAINS = 1000, 128, 2**14
 # The share of the time that one pilot may take, and of the time left that a last run aims for.
 _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
 # Aim a little below the tolerance, since the error is itself an estimate.
@@ -175,10 +175,13 @@ class Search:
             return False
         if isinstance(method, AIS):
             effort = factor * method.steps * method.chains
-            # Steps mend a missed mode and chains do not, so chains grow only once runs are long.
-            pairs = min(
-                max(int((effort / (_CHAINS * _LONG_STEPS)) ** 0.5), 1), _MAX_CHAINS // _CHAINS
+            # Steps mend a missed mode and chains do not, so chains grow only once weights are even.
+            even = (
+                trial.estimate.reliable
+                and trial.estimate.details["effective_sample_size"] > 0.8 * method.chains
             )
+            chains = method.chains * (factor**0.5 if even else 1)
+            pairs = int(min(chains, _MAX_CHAINS)) // _CHAINS
             return self._anneal(max(int(effort / (pairs * _CHAINS)), 1), pairs * _CHAINS)
         assert trial.contraction is not None
         samples = min(int(factor * method.samples), _MAX_SAMPLES)

@@ -1,0 +1,98 @@
+"""Models whose ln Z is known: generated ones, and those of a corpus."""
+
+import csv
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+import bmnet
+
+Known = tuple[bmnet.BoltzmannMachine, float]
+
+
+def solved(model: bmnet.BoltzmannMachine, method: str = "auto") -> Known:
+    estimate = model.with_beta(1).estimate_log_z(method=method)
+    if estimate.error != 0:
+        raise ValueError(f"{model} has no exact answer within reach.")
+    return model, estimate.value
+
+
+def grouped_rbm(
+    visible: int, hidden: int, scale: float, seed: int, groups: int = 4, units: str = "spin"
+) -> Known:
+    """Hidden units are identical copies in a few groups, so Z is a short sum over their counts."""
+    rng, copies = np.random.default_rng(seed), hidden // groups
+    weights = rng.normal(0, scale, (visible, groups))
+    visible_bias, group_bias = rng.normal(0, scale, visible), rng.normal(0, scale, groups)
+    counts = np.array(list(product(range(copies + 1), repeat=groups)))
+    ways = (gammaln(copies + 1) - gammaln(counts + 1) - gammaln(copies - counts + 1)).sum(axis=1)
+    low = -1 if units == "spin" else 0
+    totals = counts + low * (copies - counts)
+    fields = visible_bias + totals @ weights.T
+    log_z = logsumexp(ways + totals @ group_bias + np.logaddexp(fields, low * fields).sum(axis=1))
+    group_of = rng.permutation(np.arange(groups * copies) % groups)
+    model = bmnet.RBM.from_arrays(
+        weights[:, group_of], visible_bias, group_bias[group_of], units=units
+    )
+    return model, float(log_z)
+
+
+def trained_rbm(hidden: int, seed: int, zoom: float = 1) -> bmnet.BoltzmannMachine:
+    """An RBM that scikit-learn trains on the 8 × 8 digits that it ships, enlarged by ``zoom``."""
+    from sklearn.neural_network import BernoulliRBM
+
+    rbm = BernoulliRBM(hidden, learning_rate=0.05, n_iter=20, random_state=seed)
+    return bmnet.convert(rbm.fit(digits(zoom)))
+
+
+def digits(zoom: float = 1) -> np.ndarray:
+    from scipy import ndimage
+    from sklearn.datasets import load_digits
+
+    images = ndimage.zoom(load_digits().images, (1, zoom, zoom), order=1)
+    return (images.reshape(len(images), -1) > 7).astype(float)
+
+
+def planted_rbm(visible: int, hidden: int, strength: float, seed: int) -> bmnet.BoltzmannMachine:
+    """A few deep and distant modes of about equal weight, of which a method can miss some."""
+    rng = np.random.default_rng(seed)
+    patterns = rng.choice([-1.0, 1.0], (visible, 3)) @ rng.choice([-1.0, 1.0], (3, hidden))
+    weights = strength * patterns / (visible * hidden) ** 0.5
+    return bmnet.RBM.from_arrays(
+        weights, rng.normal(0, 0.05, visible), rng.normal(0, 0.05, hidden), units="spin"
+    )
+
+
+def spin_glass(
+    graph: nx.Graph, scale: float, seed: int, units: str = "spin"
+) -> bmnet.BoltzmannMachine:
+    rng = np.random.default_rng(seed)
+    nx.set_edge_attributes(graph, {edge: rng.normal(0, scale) for edge in graph.edges}, "weight")
+    nx.set_node_attributes(graph, {node: rng.normal(0, scale / 3) for node in graph}, "bias")
+    return bmnet.BoltzmannMachine.from_units(graph, units=units)
+
+
+def corpus_models(corpus: Path, *, exact_only: bool = True) -> Iterator[tuple[str, Known]]:
+    """The rows of ``references.csv``: model, evidence, log_z and tolerance."""
+    with open(corpus / "references.csv", encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            if float(row["tolerance"]) < 1e-6 or not exact_only:
+                evidence = corpus / row["evidence"] if row["evidence"] else None
+                model = bmnet.load(corpus / row["model"], evidence=evidence)
+                yield Path(row["evidence"] or row["model"]).stem, (model, float(row["log_z"]))
+
+
+def mnist_rbm(corpus: Path | None, hidden: int) -> bmnet.BoltzmannMachine:
+    """A trained 784 × 15, 784 × 20 or 784 × 500 RBM."""
+    files = {15: "matlab/mnistvh.mat", 20: "npz/mnist20.npz", 500: "matlab/mnistvh_CD25.mat"}
+    return bmnet.load(corpus / files[hidden]) if corpus else trained_rbm(hidden, 0, zoom=3.5)
+
+
+def mnist_images(corpus: Path | None, part: str) -> np.ndarray:
+    if corpus:
+        return np.load(corpus / "data/mnist_binarized.npz")[part]
+    return np.resize(digits(3.5), (10_000, 784)).astype(np.uint8)
