@@ -1,7 +1,7 @@
 """The model that users hold. Each method hands its work to a lower floor."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Self
 
 import networkx as nx
@@ -214,3 +214,49 @@ class BoltzmannMachine(Layered):
             (100, 4)
         """
         return samples.sample(self._model, n, choose_method(max_bond, method), seed)
+
+    def fit(
+        self,
+        data: ArrayLike,
+        *,
+        method: Method | str | None = None,
+        max_iter: int = 1000,
+        weight_decay: float = 1e-4,
+        validation: ArrayLike | None = None,
+        callback: Callable[[Self, float], object] | None = None,
+    ) -> Self:
+        """Return a new model that maximises mean ln P(v) − ½ ``weight_decay`` Σ w², from this one.
+
+        The gradient is the moments given the data minus the model's own. L-BFGS follows it, or
+        Adam if the method samples. Sparse patterns and clamps are kept. If the method stops being
+        reliable, this warns with :class:`AccuracyWarning` and returns the last good model.
+
+        Args:
+            data: (rows, visible units), as for ``log_prob``; NaN entries are summed out.
+            method: How to find the moments. The default is an exact route where one is cheap, and
+                otherwise AIS, for at most about 2 s a step.
+            max_iter: The most steps. Each is a pass over all the data.
+            weight_decay: The penalty on the weights, in the model's units; biases are free.
+            validation: Held-out rows. Training stops once their likelihood has not risen for 50
+                steps, and the model that was best on them is returned.
+            callback: Called after each step with its model and the mean of ``log_prob(data)``.
+
+        Example:
+            >>> from bmnet import RBM
+            >>> data = [[0, 0, 0], [1, 1, 1]]
+            >>> model = RBM(3, 1, units="binary", seed=0).fit(data)
+            >>> np.exp(model.log_prob(data)).round(1)
+            array([0.5, 0.5])
+        """
+        from bmnet.training.fit import fit  # SciPy's optimisers are slow to import
+
+        return fit(
+            self._model,
+            self._from_graph,
+            data,
+            method=method,
+            max_iter=max_iter,
+            weight_decay=weight_decay,
+            validation=validation,
+            callback=callback,
+        )

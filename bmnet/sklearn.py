@@ -1,0 +1,156 @@
+"""A scikit-learn density estimator whose score is the true log-likelihood."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bmnet.chains import DBM, RBM
+from bmnet.errors import InputError, import_extra
+from bmnet.methods.base import Method
+from bmnet.methods.choice import choose_method
+from bmnet.model.inputs import check_count, check_real
+from bmnet.training.features import hidden_means
+
+import_extra("sklearn", "sklearn", "bmnet.sklearn")
+
+from sklearn import base, utils  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["BoltzmannDensity"]
+
+
+class BoltzmannDensity(
+    base.ClassNamePrefixFeaturesOutMixin,
+    base.TransformerMixin,
+    base.DensityMixin,
+    base.BaseEstimator,
+):
+    """A Boltzmann machine over 0/1 data, P(x) = Σₕ weight(x, h) / Z, fitted by maximum likelihood.
+
+    ``X`` is (rows, features) of 0 and 1, with NaN for missing values, which are summed out. Grey
+    levels are refused: put a ``Binarizer`` in front.
+
+    Args:
+        n_components: The number of hidden units, or a sequence of layer sizes for a deep machine.
+        method: How to sum over states, for training and for every query; see ``model.fit``.
+        max_iter: The most steps of training.
+        weight_decay: Training maximises mean ln P(x) − ½ ``weight_decay`` Σ w².
+        validation_fraction: If given, this share of the rows is held out for early stopping.
+        random_state: Fixes the starting weights and the rows held out.
+
+    Attributes:
+        model_: The fitted :class:`~bmnet.RBM` or :class:`~bmnet.DBM`, with binary units.
+        n_iter_: The number of steps taken.
+
+    Example:
+        >>> X = [[0, 0, 0], [1, 1, 1]]
+        >>> density = BoltzmannDensity(2, random_state=0).fit(X)
+        >>> np.exp(density.score_samples(X)).round(1)
+        array([0.5, 0.5])
+        >>> density.transform(X).shape, density.sample(5).shape
+        ((2, 2), (5, 3))
+    """
+
+    def __init__(
+        self,
+        n_components: int | Sequence[int] = 12,
+        *,
+        method: Method | str | None = None,
+        max_iter: int = 1000,
+        weight_decay: float = 1e-4,
+        validation_fraction: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.method = method
+        self.max_iter = max_iter
+        self.weight_decay = weight_decay
+        self.validation_fraction = validation_fraction
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Train from a random start; ``y`` is ignored."""
+        hidden, rows = self._hidden_sizes(), self._checked(X, reset=True)
+        rng = _generator(self.random_state)
+        sizes = [rows.shape[1], *hidden]
+        start = (
+            RBM(*sizes, units="binary", seed=rng)
+            if len(hidden) == 1
+            else DBM(sizes, units="binary", seed=rng)
+        )
+        rows, validation = self._split(rows, rng)
+        curve: list[float] = []
+        self.model_ = start.fit(
+            rows,
+            method=self.method,
+            max_iter=self.max_iter,
+            weight_decay=self.weight_decay,
+            validation=validation,
+            callback=lambda _, log_likelihood: curve.append(log_likelihood),
+        )
+        self.n_iter_, self._n_features_out = len(curve), sum(hidden)
+        return self
+
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """Return ln P(x) for each row, of shape (rows,): normalised, and no pseudo-likelihood."""
+        check_is_fitted(self, "model_")
+        return self.model_.log_prob(self._checked(X), method=self.method)
+
+    def score(self, X: ArrayLike, y: Any = None) -> float:
+        """Return the mean of ``score_samples(X)``; ``y`` is ignored."""
+        return float(self.score_samples(X).mean())
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """Return P(hⱼ = 1 | x), of shape (rows, hidden units), with the layers side by side."""
+        check_is_fitted(self, "model_")
+        return hidden_means(self.model_._model, self._checked(X), choose_method(None, self.method))
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
+        """Draw rows from P(x), as an array (n_samples, features) of 0 and 1."""
+        check_is_fitted(self, "model_")
+        return self.model_.sample(n_samples, method=self.method, seed=_generator(random_state))["v"]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+    def _checked(self, X: Any, *, reset: bool = False) -> Any:
+        rows = validate_data(
+            self, X, reset=reset, accept_sparse="csr", ensure_all_finite="allow-nan"
+        )
+        if ((rows.data if hasattr(rows, "indptr") else rows) < 0).any():
+            raise InputError(
+                "X has negative values, but BoltzmannDensity takes 0 and 1. Recode ±1 data as "
+                "(X + 1) / 2, and threshold grey levels, for example with a Binarizer."
+            )
+        return rows
+
+    def _hidden_sizes(self) -> list[int]:
+        sizes: Any = self.n_components
+        listed = list(sizes) if np.iterable(sizes) and not isinstance(sizes, str) else []
+        return [
+            check_count(size, "n_components, or each of its entries,") for size in listed or [sizes]
+        ]
+
+    def _split(self, rows: Any, rng: np.random.Generator) -> tuple[Any, Any]:
+        if self.validation_fraction is None:
+            return rows, None
+        total = rows.shape[0]
+        count = math.ceil(check_real(self.validation_fraction, "validation_fraction") * total)
+        if not 0 < count < total:
+            raise InputError(
+                f"validation_fraction={self.validation_fraction!r} holds out {count} of {total} "
+                "rows. Leave at least one on each side, or pass None."
+            )
+        order = rng.permutation(total)
+        return rows[order[count:]], rows[order[:count]]
+
+
+def _generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    return np.random.default_rng(utils.check_random_state(random_state).randint(2**31 - 1))

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the objective, its gradient from moments, and the optimisers."""

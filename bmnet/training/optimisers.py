@@ -1,0 +1,87 @@
+"""Two ways downhill. Each reports every step, and raises Unsound where it cannot go on."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bmnet.training.objective import Objective, Point, Unsound
+
+Report = Callable[[Point], None]
+
+_MEMORY = 30
+_LOSS_TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-6
+# The lengths of the first step of each run, while runs keep meeting unsound points.
+_REACHES = (1.0, 0.25, 0.05)
+# A slope that the line search cannot descend, and that is still above this, is a wrong slope.
+_STALLED_GRADIENT = 0.02
+
+_RATE, _WEIGHT_RATE, _MOMENTUM, _AVERAGING, _WARM_UP = 0.05, 1.0, 0.8, 0.99, 10
+
+
+def lbfgs(objective: Objective, point: Point, steps: int, report: Report) -> None:
+    """SciPy's L-BFGS, for gradients that are deterministic.
+
+    A line search may overshoot into weights that are too strong for the method, so one unsound
+    point only starts another run, with a shorter first step.
+    """
+    descent = _Descent(objective, point, steps, report)
+    for reach in _REACHES:
+        try:
+            descent.run(reach)
+            return
+        except Unsound:
+            if reach == _REACHES[-1]:
+                raise
+
+
+class _Descent:
+    def __init__(self, objective: Objective, point: Point, steps: int, report: Report) -> None:
+        self._objective, self._report, self._steps_left = objective, report, steps
+        self._accepted = self._tried = point
+
+    def run(self, reach: float) -> None:
+        origin = self._accepted
+
+        def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+            self._tried = self._objective(origin.vector + reach * x) if x.any() else origin
+            return self._tried.loss, reach * self._tried.gradient
+
+        options = {
+            "maxiter": self._steps_left,
+            "maxfun": math.inf,
+            "maxcor": _MEMORY,
+            "ftol": _LOSS_TOLERANCE,
+            "gtol": reach * _GRADIENT_TOLERANCE,
+        }
+        start = np.zeros(len(origin.vector))
+        minimize(
+            evaluate, start, jac=True, method="L-BFGS-B", callback=self._accept, options=options
+        )
+        last = self._accepted
+        if self._steps_left and last.error and np.abs(last.gradient).max() > _STALLED_GRADIENT:
+            raise Unsound("the gradient no longer agrees with the log-likelihood")
+
+    def _accept(self, _: np.ndarray) -> None:
+        # A line search ends on the last point that it tried.
+        self._accepted = self._tried
+        self._steps_left -= 1
+        self._report(self._accepted)
+
+
+def adam(objective: Objective, point: Point, steps: int, report: Report) -> None:
+    """Adam, for sampled gradients. The rate falls to zero, which averages their noise away."""
+    parameters = objective.parameters
+    # All the weights of a unit can move together, and its field must not jump.
+    rates = np.r_[
+        np.full(parameters.units, _RATE), np.minimum(_WEIGHT_RATE / parameters.fan, _RATE)
+    ]
+    mean, square = np.zeros((2, parameters.size))
+    for step in range(1, steps + 1):
+        mean += (1 - _MOMENTUM) * (point.gradient - mean)
+        square += (1 - _AVERAGING) * (point.gradient**2 - square)
+        spread = np.sqrt(square / (1 - _AVERAGING**step)) + 1e-8
+        schedule = min(step / _WARM_UP, 1, 2 * (steps + 1 - step) / steps)
+        point = objective(point.vector - schedule * rates * mean / (1 - _MOMENTUM**step) / spread)
+        report(point)

@@ -1,0 +1,121 @@
+"""A model's trainable parameters as one vector, in coordinates that suit an optimiser."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+
+from bmnet.model.canonical import Canonical, entries, like
+from bmnet.model.inputs import LOW_VALUE
+from bmnet.queries.marginals import Marginals
+
+_JITTER = 0.3
+
+
+@dataclass(frozen=True)
+class _Edge:
+    """Where an edge's trainable weights sit among its entries, and the units that they join.
+
+    A lateral coupling is one parameter, stored both at ``places`` and at ``mirrors``.
+    """
+
+    places: np.ndarray
+    mirrors: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+    @classmethod
+    def of(cls, model: Canonical, u: Any, v: Any) -> "_Edge":
+        weights = model.graph.edges[u, v]["weights"]
+        rows, columns, _ = entries(weights)
+        first, second = rows + model.layers[u].start, columns + model.layers[v].start
+        places = mirrors = np.flatnonzero(model.free[first] & model.free[second])
+        if u == v:
+            size = weights.shape[0]
+            upper = places[rows[places] < columns[places]]
+            _, paired, mirrors = np.intersect1d(
+                rows[upper] * size + columns[upper], columns * size + rows, return_indices=True
+            )
+            places = upper[paired]
+        return cls(places, mirrors, first[places], second[places])
+
+
+class Parameters:
+    """A vector holds the changes from the start: first of the biases, then of the weights.
+
+    They are the coefficients of zᵢ and zᵢzⱼ, where z = (s − centre) / half the unit's range. A
+    centred weight does not drag the biases along, and both kinds of units take the same steps.
+    The parameters of clamped units cannot be told from biases, so they are left as they are.
+    """
+
+    def __init__(self, model: Canonical, visible_means: np.ndarray) -> None:
+        self._start, self.units = model, len(model.free)
+        self._edges = {(u, v): _Edge.of(model, u, v) for u, v in model.graph.edges}
+        self._first = _join([edge.first for edge in self._edges.values()], int)
+        self._second = _join([edge.second for edge in self._edges.values()], int)
+        self._weights = self._gather(nx.get_edge_attributes(model.graph, "weights"))
+        self._half = (1 - LOW_VALUE[model.units]) / 2
+        centres = np.zeros(self.units)
+        centres[model.visible] = visible_means
+        self._centres = model.to_values(centres)
+        self.size = self.units + len(self._weights)
+        degrees = self._onto_units(np.ones(len(self._weights)), np.ones(self.units))
+        self.fan = np.maximum(degrees[self._first], degrees[self._second])
+        """For each weight, the number of weights at the busier of its two units."""
+
+    def start(self) -> np.ndarray:
+        """No change, but for a jitter on hidden units that are unused or copies of each other.
+
+        Gradients keep such a symmetry, so all-zero weights would never leave their saddle.
+        """
+        rng = np.random.default_rng(0)
+        prints = self._onto_units(np.abs(self._weights), 1 + rng.random(self.units))
+        _, kind, counts = np.unique(prints, return_inverse=True, return_counts=True)
+        stuck = ~self._start.visible & ((prints == 0) | (counts[kind] > 1))
+        jitter = rng.normal(0, _JITTER / np.sqrt(self.fan))
+        return np.r_[np.zeros(self.units), jitter * (stuck[self._first] | stuck[self._second])]
+
+    def weights(self, vector: np.ndarray) -> np.ndarray:
+        """The trainable weights, in the model's units."""
+        return self._weights + vector[self.units :] / self._half**2
+
+    def graph(self, vector: np.ndarray) -> nx.DiGraph:
+        weights, graph = self.weights(vector), self._start.graph.copy()
+        shifts = vector[: self.units] / self._half
+        shifts -= self._onto_units(weights - self._weights, self._centres)
+        for name, units in self._start.layers.items():
+            graph.nodes[name]["bias"] = graph.nodes[name]["bias"] + shifts[units]
+        for key, edge in self._edges.items():
+            old = graph.edges[key]["weights"]
+            values = _stored(old).copy()
+            ours, weights = np.split(weights, [len(edge.places)])
+            values[edge.places] = values[edge.mirrors] = ours
+            graph.edges[key]["weights"] = like(old, values)
+        return graph
+
+    def gradient(self, data: Marginals, model: Marginals, pull: np.ndarray) -> np.ndarray:
+        """The slope of −ln P along the vector, plus ``pull``, a slope along ``weights``."""
+        by_bias = np.concatenate([model.means[name] - data.means[name] for name in model.means])
+        by_weight = self._gather(model.correlations) - self._gather(data.correlations) + pull
+        by_weight -= self._centres[self._first] * by_bias[self._second]
+        by_weight -= self._centres[self._second] * by_bias[self._first]
+        return np.r_[by_bias / self._half, by_weight / self._half**2]
+
+    def _gather(self, arrays: dict[Any, Any]) -> np.ndarray:
+        return _join([_stored(arrays[key])[edge.places] for key, edge in self._edges.items()])
+
+    def _onto_units(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Σⱼ weights[i, j] values[j] for each unit i."""
+        return np.bincount(self._first, weights * values[self._second], self.units) + np.bincount(
+            self._second, weights * values[self._first], self.units
+        )
+
+
+def _stored(array: Any) -> np.ndarray:
+    return array.data if sparse.issparse(array) else array.ravel()
+
+
+def _join(parts: list[np.ndarray], dtype: type = float) -> np.ndarray:
+    return np.concatenate([np.zeros(0, dtype), *parts])

@@ -1,0 +1,112 @@
+import importlib
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import Binarizer
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import bmnet
+from bmnet.sklearn import BoltzmannDensity
+from tests import oracle
+from tests.training.helpers import moments_given, two_clusters
+
+X = two_clusters(120)
+
+
+class OnAnyNumbers(BoltzmannDensity):
+    """scikit-learn's checks feed real numbers. This turns the valid ones into bits."""
+
+    def _checked(self, X, *, reset=False):
+        from sklearn.utils.validation import validate_data
+
+        options = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
+        rows = validate_data(self, X, reset=reset, **options).astype(float)
+        values = rows.data if sparse.issparse(rows) else rows
+        values[...] = np.floor(values * 10) % 2
+        return rows
+
+
+@parametrize_with_checks([OnAnyNumbers(2, max_iter=2)])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_defaults_fit_binary_data():
+    density = BoltzmannDensity().fit(X[:, :3])
+    frequencies = np.unique(X[:, :3], axis=0, return_counts=True)[1] / len(X)
+    assert density.score(X[:, :3]) == pytest.approx(frequencies @ np.log(frequencies), abs=0.02)
+    assert isinstance(density.model_, bmnet.RBM)
+
+
+@pytest.mark.parametrize("hidden", [3, (3, 2, 2)])
+def test_queries_equal_brute_force(hidden):
+    density = BoltzmannDensity(hidden, max_iter=10, random_state=0).fit(X)
+    graph, rows = density.model_.graph, X[:8].copy()
+    rows[1, 2] = rows[2, :3] = np.nan
+    np.testing.assert_allclose(density.score_samples(rows), oracle.log_prob(graph, rows))
+    assert density.score(rows) == pytest.approx(oracle.log_prob(graph, rows).mean())
+    expected = [np.concatenate([*moments_given(graph, [row])[0].values()])[6:] for row in rows]
+    np.testing.assert_allclose(density.transform(rows), expected, atol=1e-10)
+    assert len(density.get_feature_names_out()) == np.sum(hidden) and density.n_iter_ == 10
+
+    drawn = density.sample(20_000, random_state=0)
+    np.testing.assert_array_equal(drawn, density.sample(20_000, random_state=0))
+    found = np.bincount(oracle.state_numbers(graph, drawn), minlength=64) / len(drawn)
+    weights = oracle.visible_weights(graph)
+    np.testing.assert_allclose(found, weights / weights.sum(), atol=0.012)
+
+
+def test_pipeline_after_a_binarizer():
+    grey = X + np.random.default_rng(0).normal(0, 0.1, X.shape)
+    labels = X.mean(axis=1) > 0.5
+    density = BoltzmannDensity(2, max_iter=20, random_state=0)
+    pipeline = make_pipeline(Binarizer(threshold=0.5), density, LogisticRegression())
+    assert pipeline.fit(grey, labels).score(grey, labels) > 0.95
+
+
+def test_grid_search_prefers_a_model_that_may_learn():
+    density = BoltzmannDensity(2, max_iter=15, random_state=0)
+    search = GridSearchCV(density, {"weight_decay": [100, 1e-3]}, cv=2).fit(X)
+    assert search.best_params_ == {"weight_decay": 1e-3}
+
+
+@pytest.mark.parametrize("convert", [sparse.csr_array, pd.DataFrame, lambda x: x > 0])
+def test_kinds_of_input_and_early_stopping(convert):
+    density = BoltzmannDensity(2, max_iter=5, validation_fraction=0.2, random_state=0)
+    expected = density.fit(X).score_samples(X)
+    np.testing.assert_array_equal(density.fit(convert(X)).score_samples(convert(X)), expected)
+
+
+@pytest.mark.parametrize("call", ["fit", "score_samples", "transform"])
+@pytest.mark.parametrize(("rows", "message"), [(X / 2, "Threshold"), (2 * X - 1, "Recode")])
+def test_other_values_are_refused(call, rows, message):
+    with pytest.raises(ValueError, match=message):
+        getattr(BoltzmannDensity(1, max_iter=1).fit(X), call)(rows)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"n_components": 0}, {"n_components": []}, {"n_components": 2.5}, {"validation_fraction": 1}],
+)
+def test_bad_options_are_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        BoltzmannDensity(**options).fit(X)
+
+
+def test_a_missing_package_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    monkeypatch.delitem(sys.modules, "bmnet.sklearn")
+    with pytest.raises(ImportError, match='its "sklearn" extra'):
+        importlib.import_module("bmnet.sklearn")
+
+
+def test_importing_bmnet_loads_no_extra():
+    code = "import sys, bmnet; assert not {'sklearn', 'torch', 'jax'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
