@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import networkx as nx
 import numpy as np
 
+from bmnet.errors import import_extra
 from bmnet.model.canonical import Canonical
 from bmnet.model.graph import checked_graph, describe, frozen_view
 from bmnet.queries import mps, network
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from quimb.tensor import MatrixProductState, TensorNetwork2D
 
 
@@ -91,3 +93,21 @@ class Layered:
             ((9,), True)
         """
         return mps.entanglement_entropy(self._model, max_bond)
+
+    def draw(self) -> "Figure":
+        """Return a picture of the layer graph beside its 2D network, coloured by layer.
+
+        The network is that of ``to_tensor_network()``, with x running down, but no tensor is built.
+        In a large one, a line stands for several wires. The figure shows itself in a notebook, and
+        ``savefig`` writes it; pyplot does not know of it. Needs the ``draw`` extra.
+
+        Example:
+            >>> from bmnet import DBM
+            >>> figure = DBM([6, 4, 5], seed=0).draw()
+            >>> [panel.get_title() for panel in figure.axes]
+            ['Layer graph, spin units', '2D network, 11 × 4 sites']
+        """
+        import_extra("matplotlib", "draw", "Drawing")
+        from bmnet.network.drawing.figure import draw
+
+        return draw(self._model)

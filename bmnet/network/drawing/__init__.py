@@ -1,0 +1,1 @@
+"""Pictures of a model. The modules here import matplotlib, which is an extra."""
