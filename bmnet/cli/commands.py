@@ -1,0 +1,79 @@
+"""A function for each command, named for it."""
+
+import io
+from argparse import Namespace
+from pathlib import Path
+
+from bmnet.chains import DBM
+from bmnet.cli import messages
+from bmnet.cli.methods import chosen_method, refuse_unused_flags
+from bmnet.cli.usage import UsageError
+from bmnet.errors import InputError, import_extra
+from bmnet.estimate import Estimate
+from bmnet.formats.access import naming, write_bytes
+from bmnet.formats.tables import read_data
+from bmnet.loading import load
+from bmnet.machine import BoltzmannMachine
+
+_PICTURES = ("png", "svg", "pdf", "eps", "jpg", "jpeg")
+
+
+def logz(options: Namespace) -> None:
+    refuse_unused_flags(options)
+    model = _model(options)
+    with chosen_method(options, model._model.spins) as method:
+        estimate = model.estimate_log_z(method=method)
+    _report(estimate, "ln Z", options)
+
+
+def score(options: Namespace) -> None:
+    refuse_unused_flags(options)
+    model = _model(options)
+    data = read_data(options.data, key=options.key, width=model._model.count_visible())
+    if len(data) == 0:
+        raise InputError(f"{options.data}: The table has no rows, so it has no mean.")
+    with chosen_method(options, model._model.spins) as method:
+        estimate = model.estimate_log_likelihood(data, method=method)
+    _report(estimate, "mean log-likelihood", options)
+
+
+def convert(options: Namespace) -> None:
+    _model(options).save(options.output)
+
+
+def draw(options: Namespace) -> None:
+    outputs = [path for path in (options.output, options.picture) if path is not None]
+    if options.layers and not outputs and options.file is not None:
+        outputs, options.file = [options.file], None
+    if len(outputs) != 1:
+        raise UsageError("Name one picture to write, as in: bmnet draw model.npz -o model.png")
+    kind = Path(outputs[0]).suffix.lower().removeprefix(".")
+    if kind not in _PICTURES:
+        raise UsageError(
+            f"{outputs[0]} is not the name of a picture. End it in .{', .'.join(_PICTURES)}."
+        )
+    import_extra("matplotlib", "draw", "bmnet draw")
+    content = io.BytesIO()
+    _model(options).draw().savefig(content, format=kind)
+    with naming(outputs[0]) as file:
+        write_bytes(file, content.getvalue())
+
+
+def _model(options: Namespace) -> BoltzmannMachine:
+    if (options.file is None) == (options.layers is None):
+        raise UsageError("Give either a model's file or --layers, as in --layers 20,20,20.")
+    if options.file is not None:
+        return load(options.file, units=options.units, evidence=options.evidence)
+    if options.evidence is not None:
+        raise UsageError("--evidence goes with a UAI file, and not with --layers.")
+    return DBM(options.layers, units=options.units or "spin", seed=options.seed or 0)
+
+
+def _report(estimate: Estimate, quantity: str, options: Namespace) -> None:
+    line = estimate.to_json() if options.json else f"{quantity} = {estimate}"
+    try:
+        print(line, flush=True)
+    except UnicodeEncodeError:
+        print(line.replace("±", "+/-"), flush=True)
+    if message := messages.of_estimate(estimate, quantity):
+        messages.tell("warning", message)

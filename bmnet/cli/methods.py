@@ -1,0 +1,79 @@
+"""From the method flags to a method object."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+from bmnet.cli.cluster import connected
+from bmnet.cli.usage import UsageError
+from bmnet.methods.auto.routes import CORES, exact_route
+from bmnet.methods.base import Method
+from bmnet.methods.choice import METHODS
+from bmnet.model.spins import Spins
+from bmnet.runtime.limits import MAX_SECONDS
+
+# A method takes a flag if it has the field.
+_FLAGS = {
+    "max_bond": "--max-bond",
+    "executor": "--scheduler",
+    "tol": "--tol",
+    "seconds": "--seconds",
+    "seed": "--seed",
+}
+
+
+def refuse_unused_flags(options: Namespace) -> None:
+    name = _named(options)
+    # With only a cluster named, AIS is the candidate that takes the most.
+    taken = _fields(name or "ais")
+    for field in _given(options):
+        if field in taken or (field == "seed" and options.layers):
+            continue
+        cause = f"--method {name}"
+        if options.method is None:
+            cause = "--max-bond, which means --method boundary" if name else "--scheduler"
+        takers = " or ".join(other for other in METHODS if field in _fields(other))
+        raise UsageError(
+            f"{_FLAGS[field]} would have no effect with {cause}. It goes with --method {takers}; "
+            "leave out one of the two."
+        )
+
+
+@contextmanager
+def chosen_method(options: Namespace, spins: Spins) -> Iterator[Method]:
+    name = _named(options) or _for_cluster(spins)
+    settings = {key: value for key, value in _given(options).items() if key in _fields(name)}
+    if options.scheduler is None:
+        yield METHODS[name](**settings)
+        return
+    with connected(options.scheduler) as client:
+        yield METHODS[name](**settings | {"executor": client})
+
+
+def _named(options: Namespace) -> str | None:
+    """None leaves the choice to the model, as Auto cannot use a cluster."""
+    if options.method is not None:
+        return options.method
+    if options.max_bond is not None:
+        return "boundary"
+    return "auto" if options.scheduler is None else None
+
+
+def _for_cluster(spins: Spins) -> str:
+    """The cluster's size has no say, so that the answer does not depend on it."""
+    if not spins.couplings.any():
+        return "exact"
+    method = exact_route(spins.pruned, MAX_SECONDS / CORES)
+    return "ais" if method is None else method._name
+
+
+def _given(options: Namespace) -> dict[str, Any]:
+    values = {field: vars(options)[flag[2:].replace("-", "_")] for field, flag in _FLAGS.items()}
+    return {field: value for field, value in values.items() if value is not None}
+
+
+def _fields(name: str) -> set[str]:
+    kind: Any = METHODS[name]
+    return {field.name for field in fields(kind)}
