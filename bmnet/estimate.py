@@ -37,8 +37,8 @@ class Estimate:
 
     def __str__(self) -> str:
         number = f"{self.value:.10f}"
-        if self.error == math.inf:
-            number = f"{self.value:.2f} ± inf"
+        if not math.isfinite(self.error):
+            number = f"{self.value:.2f} ± {self.error}"
         elif self.error > 0:
             digits = min(max(1 - math.floor(math.log10(self.error)), 0), 12)
             error = f"{self.error:.{digits}f}" if digits <= 6 else f"{self.error:.1e}"

@@ -56,6 +56,28 @@ def layer_graph(kind, units="spin", seed=0, scale=0.5):
     return graph
 
 
+def complex_graph(kind, seed=0, scale=0.5):
+    """The same spin graph with imaginary parts, on the pattern of the real ones."""
+    graph = layer_graph(kind, "spin", seed, scale)
+    rng = np.random.default_rng([seed, 1])
+    graph.graph["offset"] += 1j * rng.normal()
+    for layer in graph.nodes.values():
+        layer["bias"] = layer["bias"] + 1j * rng.normal(0, scale, layer["size"])
+    for u, v, edge in graph.edges(data=True):
+        phases = rng.uniform(-0.5, 0.5, edge["weights"].shape)
+        turned = edge["weights"] * np.exp(1j * (phases + phases.T if u == v else 2 * phases))
+        edge["weights"] = sparse.csr_array(turned) if "sparse" in kind else turned
+    return graph
+
+
+def data_rows(graph, rows, seed=0, missing=0.0):
+    """Uniformly random visible rows, with NaN in a share of the entries."""
+    rng = np.random.default_rng(seed)
+    width = sum(layer["size"] for layer in graph.nodes.values() if layer.get("visible"))
+    data = rng.choice([1.0, -1.0 if graph.graph["units"] == "spin" else 0.0], (rows, width))
+    return np.where(rng.random(data.shape) < missing, np.nan, data)
+
+
 def layer_graphs(scales=(0.1, 0.5, 1.0)):
     """A hypothesis strategy for graphs of every kind."""
     return st.builds(

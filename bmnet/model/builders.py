@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bmnet.errors import InputError
-from bmnet.model.graph import check_simple_graph, layer_sizes
+from bmnet.model.graph import check_simple_graph, layer_sizes, refuse_misspellings
 from bmnet.model.inputs import check_real, numeric_array, parameter_array, random_generator
 
 MAX_RANDOM_WEIGHTS = 10**9
@@ -95,6 +95,13 @@ def layer_of_units(graph: Any, units: Any) -> nx.DiGraph:
     check_simple_graph(graph)
     if graph.graph.get("units", units) != units:
         raise InputError(f"units={units!r} contradicts the graph's {graph.graph['units']!r}.")
+    for label, attributes in graph.nodes(data=True):
+        refuse_misspellings(attributes, f"Unit {label!r}")
+        if "clamped" in attributes:
+            raise InputError(
+                f"Unit {label!r} has the attribute 'clamped', which only layers take. "
+                'Clamp it afterwards, with model.condition({"v": values}).'
+            )
     number = {label: index for index, label in enumerate(graph)}
     edges = list(graph.edges(data="weight"))
     for u, v, weight in edges:

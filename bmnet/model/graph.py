@@ -53,6 +53,8 @@ def checked_graph(graph: Any, *, allow_complex: bool = False) -> nx.DiGraph:
 def frozen_view(graph: nx.DiGraph) -> nx.DiGraph:
     """Share a checked graph's arrays under new containers, so that no edit reaches it."""
     view = graph.copy()
+    for _, layer in view.nodes(data=True):
+        layer.update({key: layer[key].view() for key in ("bias", "clamped") if key in layer})
     for _, _, attributes in view.edges(data=True):
         weights = attributes["weights"]
         shared = sparse.csr_array(weights) if sparse.issparse(weights) else weights.view()
@@ -68,6 +70,12 @@ def check_simple_graph(graph: Any) -> None:
         )
     if len(graph) == 0:
         raise InputError("The graph has no nodes; a model needs at least one unit.")
+
+
+def refuse_misspellings(attributes: Mapping[str, Any], owner: str) -> None:
+    for wrong, right in _MISSPELLINGS.items():
+        if wrong in attributes:
+            raise InputError(f"{owner} has the attribute {wrong!r}; call it {right!r}.")
 
 
 def layer_sizes(graph: nx.Graph) -> dict[Hashable, int]:
@@ -102,9 +110,7 @@ def describe(graph: nx.DiGraph) -> str:
 def _checked_layer(
     name: Hashable, attributes: Mapping[str, Any], units: str, allow_complex: bool
 ) -> dict[str, Any]:
-    for wrong, right in _MISSPELLINGS.items():
-        if wrong in attributes:
-            raise InputError(f"Layer {name!r} has the attribute {wrong!r}; call it {right!r}.")
+    refuse_misspellings(attributes, f"Layer {name!r}")
     size = int(attributes["size"])
     what = f"The bias of layer {name!r}"
     bias = attributes.get("bias")
@@ -120,6 +126,10 @@ def _checked_layer(
     if attributes.get("clamped") is not None:
         layer["clamped"] = checked_clamps(attributes["clamped"], name, size, units)
     if attributes.get("labels") is not None:
+        if not np.iterable(attributes["labels"]):
+            raise InputError(
+                f"The labels of layer {name!r} must be a list, with one for each unit."
+            )
         layer["labels"] = tuple(attributes["labels"])
         if len(layer["labels"]) != size:
             raise InputError(f"Layer {name!r} has {size} units and {len(layer['labels'])} labels.")

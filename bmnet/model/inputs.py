@@ -50,7 +50,8 @@ def numeric_array(values: Any, name: str) -> np.ndarray:
     """View lists, tensors and data frames as a numeric array, without a copy where possible."""
     if hasattr(values, "detach"):
         values = values.detach().cpu().resolve_conj()
-        values = values.double() if values.is_floating_point() else values
+        if values.is_floating_point() and values.element_size() < 4:
+            values = values.float()  # numpy has no bfloat16
     if sparse.issparse(values):
         values = values.toarray()
     try:

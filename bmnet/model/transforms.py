@@ -11,6 +11,7 @@ from bmnet.model.graph import checked_clamps
 from bmnet.model.inputs import check_real, check_units
 
 
+@np.errstate(over="ignore")  # checked_graph refuses the result, and names the entry
 def scaled(graph: nx.DiGraph, beta: Any) -> nx.DiGraph:
     beta = check_real(beta, "beta")
     result = graph.copy()

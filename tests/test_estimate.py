@@ -1,0 +1,53 @@
+import dataclasses
+import json
+import math
+import pickle
+
+import pytest
+
+from bmnet import AIS, DBM, AccuracyWarning, Estimate
+from bmnet.estimate import warn_if_poor
+
+
+@pytest.mark.parametrize(
+    ("estimate", "text"),
+    [
+        (Estimate(1.5, 0, True, "exact", 0.25), "1.5000000000 (exact, 0.25 s)"),
+        (Estimate(451.2813, 0.034, True, "ais", 61.2), "451.281 ± 0.034 (ais, 61 s)"),
+        (Estimate(451.28, 120, False, "ais", 1), "451 ± 120 (ais, 1 s) UNRELIABLE"),
+        (Estimate(2, 3e-9, True, "boundary", 1), "2.0000000000 ± 3.0e-09 (boundary, 1 s)"),
+        (Estimate(2, math.inf, False, "ais", 1), "2.00 ± inf (ais, 1 s) UNRELIABLE"),
+        (Estimate(2, math.nan, False, "ais", 1), "2.00 ± nan (ais, 1 s) UNRELIABLE"),
+    ],
+)
+def test_printing(estimate, text):
+    assert str(estimate) == text
+
+
+@pytest.mark.parametrize(
+    "method", ["exact", "enumerate", "boundary", "importance", AIS(steps=50), "auto"], ids=str
+)
+def test_records_are_frozen_and_plain(method):
+    model = DBM([4, 3, 3], seed=0)
+    for estimate in (
+        model.estimate_log_z(method=method),
+        model.estimate_log_likelihood([[1, 1, -1, 1]], method=method),
+    ):
+        assert pickle.loads(pickle.dumps(estimate)) == estimate
+        assert Estimate(**json.loads(estimate.to_json())) == estimate
+        assert [type(x) for x in dataclasses.astuple(estimate)[:4]] == [float, float, bool, str]
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            estimate.value = 0
+
+
+def test_json_has_null_for_what_is_not_finite():
+    fields = json.loads(Estimate(-math.inf, 1, False, "ais", 0, {"k": [math.nan, 1]}).to_json())
+    assert (fields["value"], fields["details"]) == (None, {"k": [None, 1]})
+
+
+def test_warnings_start_above_a_tenth_of_a_nat():
+    warn_if_poor(Estimate(1, 0.1, True, "boundary"), "ln Z")
+    with pytest.warns(AccuracyWarning, match="off by about 0.11. Raise max_bond"):
+        warn_if_poor(Estimate(1, 0.11, True, "boundary"), "ln Z")
+    with pytest.warns(AccuracyWarning, match="unreliable: a; b. Raise steps"):
+        warn_if_poor(Estimate(1, 0, False, "ais", 0, {"reasons": ["a", "b"]}), "ln Z")
