@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import networkx as nx
 import numpy as np
@@ -15,6 +15,9 @@ from bmnet.methods.base import Method
 from bmnet.methods.choice import choose_method
 from bmnet.model.builders import chain_of_arrays
 from bmnet.queries import overlap
+
+if TYPE_CHECKING:
+    from quimb.tensor import TensorNetwork2D
 
 
 class Wavefunction(Layered):
@@ -65,6 +68,20 @@ class Wavefunction(Layered):
             <Wavefunction v=4 h1=2, spin units>
         """
         return cls(netket_graph(parameters))
+
+    def to_tensor_network(
+        self, *, open_visible: bool = True, precondition: bool = False
+    ) -> "TensorNetwork2D":
+        """Return ψ as a 2D network with the open legs ``k0``, ``k1``, …, which run (+1, −1).
+
+        All else is as in :meth:`BoltzmannMachine.to_tensor_network`.
+
+        Example:
+            >>> psi = Wavefunction.from_arrays([[[0.5j], [0.5j]]], [[0, 0], [0]])
+            >>> sorted(psi.to_tensor_network().outer_inds())
+            ['k0', 'k1']
+        """
+        return super().to_tensor_network(open_visible=open_visible, precondition=precondition)
 
     def log_amplitude(self, v: ArrayLike) -> np.ndarray:
         """Return the complex ln ψ(v), exactly, for ±1 states of shape (rows, n_visible).

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 # A squared distance from the true state, relative to its norm, above which truncation matters.
 _TOLERATED = 1e-3
+# Singular values this far below the largest are rounding errors.
+_ROUNDING = 1e-14
 # Beyond 10 to this power the squared norm leaves the range of a float.
 _LARGEST_EXPONENT = 140
 
@@ -62,14 +64,16 @@ def _unit_mps(model: Canonical, max_bond: Any) -> "MatrixProductState":
     arrays[-1] = arrays[-1][..., 0]
     mps = qtn.MatrixProductState(arrays, shape="lpr")
     log_scale = edge.log_scale + spins.constant
-    for site in range(mps.L - 1, -1, -1):
+    for site in range(mps.L):
         norm = mps[site].norm()
         if not 0 < norm < np.inf:
             raise breakdown("vanished", sweeper.max_bond)
         mps[site].modify(data=mps[site].data / norm)
         log_scale += np.log(norm)
-        if site:
-            mps.right_canonize_site(site)
+        if site < mps.L - 1:
+            mps.left_canonize_site(site)
+    # The last row leaves bonds wider than the state's rank.
+    mps.right_compress(cutoff=_ROUNDING, cutoff_mode="rel")
     mps[0].modify(data=mps[0].data * np.exp(log_scale - np.real(log_scale)))
     mps.exponent = float(np.real(log_scale) / np.log(10))
     return mps

@@ -34,7 +34,7 @@ def log_amplitude(state: Canonical, visible: Any) -> np.ndarray:
         for batch in pattern.batches():
             constants, fields = pattern.conditional.given(batch.states)
             logs[batch.rows] = np.where(batch.possible, constants + summer(fields).values, -np.inf)
-    return logs if np.ndim(visible) > 1 else logs[0]
+    return logs[0] if len(logs) == 1 and np.ndim(visible) == 1 else logs
 
 
 def log_norm_squared(state: Canonical, method: Method) -> float:

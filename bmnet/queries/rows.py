@@ -1,5 +1,7 @@
 """Go through a data table in batches, with the rows that miss the same units taken together."""
 
+from array import array
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -74,14 +76,15 @@ def batch_rows(width: int) -> int:
 def patterns(model: Canonical, table: np.ndarray) -> Iterator[Pattern]:
     """Check every value now, so that bad data fails before any long computation."""
     width, step = table.shape[1], batch_rows(table.shape[1])
-    incomplete: dict[bytes, list[int]] = {}
+    incomplete: dict[bytes, array[int]] = defaultdict(lambda: array("q"))
     complete = np.ones(len(table), bool)
     for start in range(0, len(table), step):
         signs = model.data_signs(table[start : start + step])
         if signs.all():
             continue
+        keys = np.packbits(signs != 0, axis=1)
         for row in np.flatnonzero(~signs.all(axis=1)).tolist():
-            incomplete.setdefault(np.packbits(signs[row] != 0).tobytes(), []).append(start + row)
+            incomplete[keys[row].tobytes()].append(start + row)
             complete[start + row] = False
 
     def each() -> Iterator[Pattern]:
@@ -89,6 +92,6 @@ def patterns(model: Canonical, table: np.ndarray) -> Iterator[Pattern]:
             yield Pattern(model, table, np.flatnonzero(complete), np.ones(width, bool))
         for key, rows in incomplete.items():
             present = np.unpackbits(np.frombuffer(key, np.uint8), count=width).astype(bool)
-            yield Pattern(model, table, np.array(rows), present)
+            yield Pattern(model, table, np.asarray(rows), present)
 
     return each()

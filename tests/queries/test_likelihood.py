@@ -1,0 +1,160 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from numpy.testing import assert_allclose
+
+from bmnet import (
+    AIS,
+    DBM,
+    RBM,
+    AccuracyWarning,
+    Auto,
+    BmnetError,
+    BoltzmannMachine,
+    Boundary,
+    Exact,
+)
+from tests import oracle, zoo
+from tests.queries.helpers import EXACT, SAMPLING, each, peak_bytes
+
+
+def mixed_rows(graph, seed=0):
+    """Complete rows around incomplete ones, of which one is all NaN."""
+    data = zoo.data_rows(graph, 5, seed)
+    data[1], data[3] = zoo.data_rows(graph, 1, seed, missing=0.4)[0], np.nan
+    return data
+
+
+@each(EXACT)
+@pytest.mark.parametrize("kind", zoo.KINDS)
+def test_against_brute_force(kind, method):
+    seed = len(kind) + len(repr(method))
+    graph = zoo.layer_graph(kind, zoo.UNITS[seed % 2], seed)
+    data = mixed_rows(graph, seed)
+    found = BoltzmannMachine(graph).log_prob(data, method=method)
+    assert_allclose(found, oracle.log_prob(graph, data), atol=1e-9)
+
+
+@settings(max_examples=30)
+@given(zoo.layer_graphs())
+def test_every_visible_state(graph):
+    weights = oracle.visible_weights(graph)
+    states = oracle.all_states(graph, int(np.log2(len(weights))))
+    found = np.exp(BoltzmannMachine(graph).log_prob(states))
+    assert_allclose(found, weights / weights.sum(), rtol=1e-9)
+
+
+@each(SAMPLING)
+@pytest.mark.parametrize("kind", ["chain", "odd cycle", "clamped", "two visible"])
+def test_sampling_methods_are_within_their_error(kind, method):
+    graph = zoo.layer_graph(kind, "binary")
+    states = oracle.visible_part(graph, oracle.table(graph)[0])
+    data = states[[0, len(states) // 3, -1]]
+    data[1, ::2] = np.nan
+    model, expected = BoltzmannMachine(graph), oracle.log_prob(graph, data)
+    estimate = model.estimate_log_likelihood(data, method=method)
+    assert estimate.reliable and estimate.error < 0.02
+    assert estimate.value == pytest.approx(expected.mean(), abs=4 * estimate.error + 1e-9)
+    assert_allclose(model.log_prob(data, method=method), expected, atol=0.04)
+
+
+@pytest.mark.parametrize("method", ["exact", "enumerate", "auto"])
+def test_rows_keep_their_places_across_batches(method):
+    graph = zoo.layer_graph("chain", "binary")
+    distinct = np.vstack([zoo.data_rows(graph, 6), zoo.data_rows(graph, 2, missing=0.5)])
+    picks = np.random.default_rng(0).integers(8, size=1500)
+    found = BoltzmannMachine(graph).log_prob(distinct[picks], method=method)
+    assert_allclose(found, oracle.log_prob(graph, distinct)[picks], atol=1e-10)
+
+
+def test_many_rows_by_the_boundary():
+    graph = zoo.layer_graph("chain")
+    data = zoo.data_rows(graph, 20)
+    assert_allclose(BoltzmannMachine(graph).log_prob(data, 64), oracle.log_prob(graph, data))
+
+
+def test_a_row_against_a_clamp_is_impossible():
+    model = DBM([3, 2, 2], seed=0).condition({"v": [1, np.nan, np.nan], "h2": [np.nan, -1]})
+    data = [[1, 1, -1], [-1, 1, -1], [np.nan, 1, -1], [-1, np.nan, np.nan]]
+    found = model.log_prob(data)
+    assert np.isneginf(found).tolist() == [False, True, False, True]
+    assert_allclose(found, oracle.log_prob(model.graph, data))
+    assert model.estimate_log_likelihood(data).value == -np.inf
+
+
+def test_the_mean_carries_the_error_of_ln_z():
+    model = RBM(10, 10, seed=0)
+    data, log_z = zoo.data_rows(model.graph, 7), model.estimate_log_z(4)
+    estimate = model.estimate_log_likelihood(data, 4)
+    assert estimate.value == pytest.approx(model.log_prob(data, 4).mean())
+    assert estimate.error == log_z.error > 0
+    assert (estimate.details["log_z"], estimate.details["rows"]) == (log_z.value, 7)
+
+
+def test_the_mean_carries_the_error_of_the_rows():
+    model = DBM([2, 8, 8], seed=0)
+    estimate = model.estimate_log_likelihood([[1, -1]], 2)
+    row = model.condition({"v": [1, -1]}).estimate_log_z(2)
+    assert estimate.value == pytest.approx(row.value - model.estimate_log_z(2).value)
+    assert estimate.error > model.estimate_log_z(2).error
+
+
+def test_the_default_reuses_a_good_estimate_and_not_a_poor_one():
+    model = RBM(10, 10, seed=0)
+    data = zoo.data_rows(model.graph, 2)
+    model.log_z(method="exact")
+    assert model.estimate_log_likelihood(data).method == "exact"
+    assert model.estimate_log_z(1).error > Auto().tol
+    assert model.estimate_log_likelihood(data).error == 0
+
+
+def test_a_poor_ln_z_is_flagged():
+    model, method = RBM(12, 12, scale=2, seed=0), AIS(steps=1, chains=4)
+    data = zoo.data_rows(model.graph, 2)
+    assert not model.estimate_log_likelihood(data, method=method).reliable
+    with pytest.warns(AccuracyWarning, match="log_prob is unreliable"):
+        model.log_prob(data, method=method)
+
+
+def test_a_poor_row_is_flagged():
+    rng = np.random.default_rng(0)
+    weights = [np.zeros((1, 12)), rng.normal(0, 2, (12, 12))]
+    model = DBM.from_arrays(weights, [[0], np.zeros(12), np.zeros(12)], units="spin")
+    estimate = model.estimate_log_likelihood([[1]], method=AIS(steps=1, chains=4))
+    assert any(reason.startswith("for a data row") for reason in estimate.details["reasons"])
+
+
+@pytest.mark.parametrize("sizes", [[200, 6], [200, 4, 4]])
+@pytest.mark.parametrize("missing", [False, True])
+def test_memory_does_not_grow_with_rows(sizes, missing):
+    model = DBM(sizes, units="binary", seed=0)
+    data = zoo.data_rows(model.graph, 12_000).astype(np.float32)
+    data[:, :2] = np.nan if missing else 1
+    model.log_prob(data[:2000])
+    few, many = (peak_bytes(lambda n=n: model.log_prob(data[:n])) for n in (3000, 12_000))
+    # The output and a row's number take 8 bytes each; a row of the input takes 800.
+    assert (many - few) / 9000 < 32
+
+
+def test_refusals():
+    model = RBM(3, 2, seed=0)
+    with pytest.raises(BmnetError, match="no rows"):
+        model.estimate_log_likelihood(np.zeros((0, 3)))
+    with pytest.raises(BmnetError, match=r"\(3, 5\).*Transposing"):
+        model.log_prob(np.ones((3, 5)))
+    with pytest.raises(BmnetError, match=r"\(2, 3, 1\).*\(rows, 3\)"):
+        model.log_prob(np.ones((2, 3, 1)))
+
+
+def test_bad_data_is_refused_before_ln_z_is_tried():
+    data = np.ones((3000, 200))
+    data[-1, -1] = 0.5
+    with pytest.raises(BmnetError, match="0.5"):
+        RBM(200, 200, seed=0).log_prob(data, method=Exact())
+
+
+def test_the_bond_size_reaches_the_rows():
+    model = DBM([2, 8, 8], seed=0)
+    coarse, fine = (model.log_prob([[1, -1]], method=Boundary(bond)) for bond in (2, 16))
+    assert_allclose(fine, model.log_prob([[1, -1]], method="exact"), atol=1e-10)
+    assert 1e-7 < abs(coarse - fine) < 0.1

@@ -1,0 +1,118 @@
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.special import expit
+
+from bmnet import AIS, DBM, RBM, Auto, BoltzmannMachine, Boundary
+from tests import oracle, zoo
+from tests.queries.helpers import EXACT, SAMPLING, each
+
+
+def worst_difference(found, graph):
+    means, correlations = oracle.marginals(graph)
+    assert list(found.means) == list(means) and list(found.correlations) == list(correlations)
+    differences = [found.means[name] - means[name] for name in means]
+    for edge, expected in correlations.items():
+        weights, moments = graph.edges[edge]["weights"], found.correlations[edge]
+        assert moments.shape == weights.shape
+        if sparse.issparse(weights):
+            assert_array_equal(moments.indptr, weights.indptr)
+            assert_array_equal(moments.indices, weights.indices)
+            entries = moments.tocoo()
+            differences.append(entries.data - expected[entries.row, entries.col])
+        else:
+            differences.append((moments - expected).ravel())
+    return np.abs(np.concatenate(differences)).max()
+
+
+@each(EXACT)
+@pytest.mark.parametrize("kind", zoo.KINDS)
+def test_against_brute_force(kind, method):
+    seed = len(kind) + len(repr(method))
+    graph = zoo.layer_graph(kind, zoo.UNITS[seed % 2], seed)
+    found = BoltzmannMachine(graph).marginals(method=method)
+    assert worst_difference(found, graph) < 1e-9
+    assert found.reliable and found.error < 1e-6
+
+
+@each(SAMPLING)
+@pytest.mark.parametrize("kind", zoo.KINDS)
+def test_sampling_methods_are_within_their_error(kind, method):
+    graph = zoo.layer_graph(kind, zoo.UNITS[len(kind) % 2])
+    found = BoltzmannMachine(graph).marginals(method=method)
+    assert found.reliable and found.error < 0.06
+    assert worst_difference(found, graph) < 4 * found.error + 1e-9
+
+
+@each(EXACT | SAMPLING)
+def test_a_zero_weight_still_has_its_correlation(method):
+    graph = zoo.layer_graph("odd cycle")
+    graph.edges["v", "h1"]["weights"][:] = 0
+    graph.edges["h1", "h2"]["weights"][1] = 0
+    found = BoltzmannMachine(graph).marginals(method=method)
+    assert worst_difference(found, graph) < 4 * found.error + 1e-9 < 0.25
+
+
+@settings(max_examples=20)
+@given(zoo.layer_graphs())
+def test_marginals_are_the_derivatives_of_ln_z(graph):
+    found, rng = BoltzmannMachine(graph).marginals(), np.random.default_rng(0)
+    ahead, behind, step, slope = graph.copy(), graph.copy(), 1e-5, 0.0
+    for name, bias in graph.nodes(data="bias"):
+        change = rng.normal(size=len(bias))
+        slope += change @ found.means[name]
+        ahead.nodes[name]["bias"], behind.nodes[name]["bias"] = (
+            bias + step * change,
+            bias - step * change,
+        )
+    for u, v, weights in graph.edges(data="weights"):
+        weights = oracle.dense(weights)
+        change = np.sin(100 * weights)  # as symmetric and as sparse as the weights
+        slope += (0.5 if u == v else 1) * (change * oracle.dense(found.correlations[u, v])).sum()
+        ahead.edges[u, v]["weights"] = weights + step * change
+        behind.edges[u, v]["weights"] = weights - step * change
+    difference = BoltzmannMachine(ahead).log_z() - BoltzmannMachine(behind).log_z()
+    assert difference / (2 * step) == pytest.approx(slope, abs=1e-6)
+
+
+def test_the_posterior_of_an_rbm_is_the_sigmoid():
+    model = RBM(300, 200, units="binary", seed=0)
+    graph, (row,) = model.graph, zoo.data_rows(model.graph, 1)
+    found = model.condition({"v": row}).marginals(method="exact")
+    hidden = expit(graph.nodes["h1"]["bias"] + row @ graph.edges["v", "h1"]["weights"])
+    assert_allclose(found.means["h1"], hidden)
+    assert_allclose(found.correlations["v", "h1"], np.outer(row, hidden), atol=1e-15)
+    assert_array_equal(found.means["v"], row)
+
+
+@pytest.mark.parametrize("max_bond", [1, 2, 4])
+@pytest.mark.parametrize("scale", [0.2, 0.6])
+def test_truncated_marginals_are_right_or_flagged(scale, max_bond):
+    model = RBM(8, 8, scale=scale, seed=0)
+    found = model.marginals(method=Boundary(max_bond, engine="compiled"))
+    assert found.error > 0
+    assert not found.reliable or worst_difference(found, model.graph) < 4 * found.error
+
+
+def test_poor_chains_are_flagged():
+    found = RBM(12, 12, scale=2, seed=0).marginals(method=AIS(steps=1, chains=4))
+    assert not found.reliable and "UNRELIABLE" in repr(found)
+
+
+def test_auto_beyond_the_exact_methods():
+    # With no biases, flipping every spin is a symmetry, and weak couplings give ⟨v h⟩ ≈ W.
+    weights = np.random.default_rng(0).normal(0, 0.02, (40, 40))
+    model = RBM.from_arrays(weights, np.zeros(40), np.zeros(40), units="spin")
+    found = model.marginals(method=Auto(tol=0.02))
+    assert found.reliable and 0 < found.error < 0.1
+    assert np.abs(found.means["v"]).max() < 4 * found.error
+    assert np.abs(found.correlations["v", "h1"] - weights).max() < 4 * found.error + 0.003
+
+
+def test_marginals_pickle():
+    found = DBM([3, 2, 2], seed=0).marginals()
+    assert_array_equal(pickle.loads(pickle.dumps(found)).means["h2"], found.means["h2"])
