@@ -16,6 +16,8 @@ from bmnet.sampling.weights import Weights, summarise
 _PILOT_SHARE, _REVERSE_SHARE = 0.07, 0.03
 _CHECK_CHAINS, _LEAST_CHECK_STEPS, _PROBES = 16, 10, 1024
 _LEAST_SHARE, _LEAST_EFFECTIVE = 0.15, 12
+# The cross-checks know only a few of a glass's modes, so the weights must vouch for themselves.
+_LEAST_GLASSY_SHARE = 0.5
 # An unbiased estimate exceeds Z by this many nats at most once in 150 runs (Markov's inequality).
 _IMPLAUSIBLE = 5.0
 _FLOAT32 = 2e-8
@@ -35,7 +37,8 @@ def annealed(
 ) -> Annealed:
     rng, annealer = np.random.default_rng(seed), Annealer(spins)
     hints = None if data_means is None else data_means[:: -(-len(data_means) // 16)]
-    modes = ModeFinder(spins).find(spins, rng, hints)
+    finder = ModeFinder(spins)
+    modes = finder.find(spins, rng, hints)
     bases = candidate_bases(modes, data_means)
     check_chains = min(_CHECK_CHAINS, chains)
 
@@ -61,7 +64,8 @@ def annealed(
     error += _FLOAT32 * (spins.magnitude - abs(spins.constant) + spins.size)
     bound = max(modes.bound, _mixture_bound(spins, annealer.kept, modes, rng))
 
-    reasons = weights.too_uneven(_LEAST_SHARE, _LEAST_EFFECTIVE) + weights.below(bound, error)
+    least_share = _LEAST_GLASSY_SHARE if finder.glassy else _LEAST_SHARE
+    reasons = weights.too_uneven(least_share, _LEAST_EFFECTIVE) + weights.below(bound, error)
     details: dict[str, Any] = {
         "start": start,
         "effective_sample_size": weights.effective,

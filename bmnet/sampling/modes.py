@@ -1,6 +1,6 @@
 """Look for the modes of a model without its network, to catch an estimate that has missed one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,13 +11,16 @@ from bmnet.exact.log_einsum import log_sum
 from bmnet.model.spins import Spins, log_2cosh
 from bmnet.network.structure import structure_of
 from bmnet.runtime.progress import advance
+from bmnet.sampling import clusters
 
 _RESTARTS, _COOLING_SWEEPS, _MEAN_FIELD_SWEEPS, _GIBBS_SWEEPS = 32, 8, 8, 4
 _CLIMBS, _CLIMB_ENTRIES = 24, 3e7
 _COOLING_WORK = 4e4
 # Mean field sticks in poor states once some spin's couplings have about this norm.
 _STICKY = 1.25
-_PROBED_MODES = 32
+_PROBED_MODES = 128
+# With no more couplings than this for each spin, two modes differ in separate clusters.
+_SPARSE_PAIRS, _SPARSE_RESTARTS = 6, 128
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Modes:
 
     means: np.ndarray
     bounds: np.ndarray
+    clusters: list[np.ndarray] = field(default_factory=list)
 
     @property
     def bound(self) -> float:
@@ -45,7 +49,7 @@ class Modes:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw the ``kept`` spins near the modes, and give ln of each draw's probability."""
         # Softened, so that about one draw in three flips a spin that mean field has frozen.
-        means = self.distinct[: min(_PROBED_MODES, count), kept] * (1 - 1 / (kept.sum() + 1))
+        means = self.distinct[: min(_PROBED_MODES, count // 4), kept] * (1 - 1 / (kept.sum() + 1))
         source = np.arange(count) % len(means)
         states = draw_spins(means[source], rng)
         logs = states @ np.arctanh(means).T + 0.5 * np.log((1 - means**2) / 4).sum(axis=1)
@@ -64,7 +68,8 @@ class ModeFinder:
             self._blocks.append((members, others, spins.block(members, others)))
         squares = (np.bincount(ends, spins.couplings**2) for ends in (spins.first, spins.second))
         strength = max(each.max() for each in squares) ** 0.5
-        self._sticky = strength > _STICKY
+        self.sticky = strength > _STICKY
+        self.glassy = self.sticky and len(spins.first) <= _SPARSE_PAIRS * spins.size
         # Cooling starts where even the strongest couplings are weak, and is slower the farther off.
         affordable = _COOLING_WORK / (spins.size + len(spins.first) / 50)
         sweeps = max(int(min(_COOLING_SWEEPS * strength**2, 200, affordable)), _COOLING_SWEEPS)
@@ -76,17 +81,40 @@ class ModeFinder:
         """Search from random states, and from the means (hints, spins) in ``hints``."""
         fields = spins.fields.real[:, None]
         # Every density of ones is tried, since trained binary units are often mostly off.
-        means = draw_spins(np.tile(np.linspace(-1, 1, _RESTARTS), (spins.size, 1)), rng)
+        restarts = _SPARSE_RESTARTS if self.glassy and spins.size < 2000 else _RESTARTS
+        means = draw_spins(np.tile(np.linspace(-1, 1, restarts), (spins.size, 1)), rng)
         # Half of the starts are cooled slowly, and the others quenched where they are.
         self._gibbs(fields, means[:, ::2], self._cooling, rng)
         means = self._relax(fields, means if hints is None else np.hstack([means, hints.T]))
-        if self._sticky:
+        if self.sticky:
             means = np.hstack([means, self._relax(fields, self._climb(fields, means))])
-        entropy = (entr((1 + means) / 2) + entr((1 - means) / 2)).sum(axis=0)
-        energy = (fields * means).sum(axis=0)
+        found: list[np.ndarray] = []
+        if self.glassy:
+            signs = np.where(means < 0, -1.0, 1.0)[:, np.argsort(-self._bounds(fields, means))]
+            best, found = clusters.improve(
+                self._spins.with_fields(fields[:, 0]), signs[:, 0], signs
+            )
+            nearby = np.tile(best[:, None], 1 + len(found))
+            for number, cluster in enumerate(found):
+                nearby[cluster, number] *= -1
+            means = np.hstack([means, self._relax(fields, nearby)])
+        return Modes(means.T, spins.constant.real + self._bounds(fields, means), found)
+
+    def jump(
+        self, spins: Spins, states: np.ndarray, modes: Modes, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Move states (states, spins) by flips of the clusters that the search has found."""
+        if not modes.clusters:
+            return states
+        moved = states.T.copy()
+        clusters.flip(self._spins.with_fields(spins.fields.real), moved, modes.clusters, rng)
+        return self.wander(spins, moved.T, rng)
+
+    def _bounds(self, fields: np.ndarray, means: np.ndarray) -> np.ndarray:
+        bounds = (fields * means + entr((1 + means) / 2) + entr((1 - means) / 2)).sum(axis=0)
         for members, others, block in self._blocks:
-            energy += 0.5 * (means[members] * (block @ means[others])).sum(axis=0)
-        return Modes(means.T, spins.constant.real + energy + entropy)
+            bounds += 0.5 * (means[members] * (block @ means[others])).sum(axis=0)
+        return bounds
 
     def wander(self, spins: Spins, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Move states (states, spins) by a few Gibbs sweeps of the model."""

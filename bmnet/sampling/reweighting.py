@@ -1,30 +1,25 @@
-"""Draw from a contraction's boundaries, weigh by the exact model, and look for what they miss.
+"""Draw from a contraction's boundaries, and weigh the draws by the exact model."""
 
-Even weights show only that the proposal is right where it goes. So two more sets of states, found
-without it, are weighed too: states near the model's modes, and draws that the model's own Gibbs
-sweeps have moved. One that the proposal reaches far too rarely points to missed weight.
-"""
-
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bmnet.errors import ContractionError
 from bmnet.model.spins import Conditional, Spins
 from bmnet.runtime.progress import advance
 from bmnet.runtime.tasks import map_tasks
 from bmnet.sampling.draws import Draws
-from bmnet.sampling.modes import ModeFinder, draw_spins
+from bmnet.sampling.gaps import find_gaps
+from bmnet.sampling.modes import ModeFinder
 from bmnet.sampling.weights import Weights, summarise
 from bmnet.sweep.proposal import Proposal
-from bmnet.sweep.two_sided import Contraction
+from bmnet.sweep.two_sided import Contraction, one_sided_values
 
 _BLOCK = 512
-_PROBES, _WANDERERS, _HINTS = 128, 64, 8
 _OVERSAMPLING = 4
-# A state counts as missed when the proposal reaches it this many times less often than it should.
-_MISSED_RATIO = 16
-_LEAST_SHARE, _LEAST_EFFECTIVE, _MOST_MISSED = 0.2, 50, 0.05
+_LEAST_SHARE, _LEAST_EFFECTIVE, _MOST_MISSED, _MOST_SPREAD = 0.2, 50, 0.05, 0.5
 
 
 @dataclass(frozen=True)
@@ -59,7 +54,7 @@ def reweigh(
     draws = Draws(kept, *map(np.concatenate, zip(*blocks, strict=True)))
     weights = summarise(draws.log_weights)
 
-    gaps = _gaps(proposal, conditional, finder, draws, weights, rng)
+    gaps = find_gaps(proposal, conditional, finder, draws, weights, rng)
     unseen_floor = min(proposal.floor * len(contraction.fused.dims), 1 / count)
     missed = gaps.missed
     error = weights.error + max(missed, gaps.unseen) + unseen_floor + rounding_error(spins)
@@ -72,6 +67,12 @@ def reweigh(
         "effective_sample_size": weights.effective,
         "missed": missed,
     }
+    if finder.glassy and contraction.discarded > 0 and not reasons:
+        # No search is sure to find a glass's modes, so see how much truncation matters here.
+        spread = _one_sided_spread(contraction)
+        error, details["one_sided_spread"] = error + min(spread, _MOST_SPREAD), spread
+        if spread > _MOST_SPREAD:
+            reasons.append(f"sweeps from one side alone differ by {spread:.2g} nats")
     if not spins.is_complex:
         reasons += weights.below(gaps.bound, error)
         details["lower_bound"] = gaps.bound
@@ -94,50 +95,17 @@ def rounding_error(spins: Spins) -> float:
     return 4e-16 * (spins.magnitude + spins.size)
 
 
+def _one_sided_spread(contraction: Contraction) -> float:
+    try:
+        values = [contraction.log_value.real, *one_sided_values(contraction)]
+    except ContractionError:
+        return math.inf
+    return max(values) - min(values) if np.isfinite(values).all() else math.inf
+
+
 def _block(shared: tuple[Proposal, Conditional], task: tuple[int, int, bool]) -> tuple:
     (proposal, conditional), (count, seed, keep_states) = shared, task
     states, log_q = proposal.draw(count, np.random.default_rng(seed))
     log_weights = conditional.summed_out(states * 1.0) - log_q
     advance(1)
     return states[: count if keep_states else 0].copy(), log_weights
-
-
-@dataclass(frozen=True)
-class _Gaps:
-    """In nats: far too rarely drawn, weighed unlike any draw, and a lower bound on ln Z."""
-
-    missed: float
-    unseen: float
-    bound: float
-
-
-def _gaps(
-    proposal: Proposal,
-    conditional: Conditional,
-    finder: ModeFinder,
-    draws: Draws,
-    weights: Weights,
-    rng: np.random.Generator,
-) -> _Gaps:
-    spins, kept = proposal.fused.grid.spins, draws.kept
-    starts = np.empty((min(_WANDERERS, weights.count), spins.size))
-    starts[:, kept] = draws.states[: len(starts)]
-    starts[:, ~kept] = draw_spins(np.tanh(conditional.given(starts[:, kept])[1].real), rng)
-    wanderers = finder.wander(spins, starts, rng)
-    modes = finder.find(spins, rng, wanderers[:_HINTS])
-    probes, log_r = modes.probes(kept, _PROBES, rng)
-    states = np.vstack([probes, wanderers[:, kept]])
-    log_p, log_q = conditional.summed_out(states).real, proposal.log_probability(states)
-    unreached = log_p - log_q - weights.log_mean > np.log(max(_MISSED_RATIO, weights.count / 32))
-    # With complex parameters the sweeps follow only the real parts, so their share says nothing.
-    strayed = 0.0 if spins.is_complex else float(unreached[_PROBES:].mean())
-
-    log_p, log_q, drawn = log_p[:_PROBES], log_q[:_PROBES], draws.log_weights.real
-    unlike = (log_p - log_q > drawn.max()) | (log_p - log_q < drawn.min())
-    # Each probe stands for this much of the true distribution, and of the proposal.
-    true, proposed = (logs - log_r - np.log(_PROBES) for logs in (log_p - weights.log_mean, log_q))
-    missed = float(np.logaddexp.reduce(np.append(true[unreached[:_PROBES]], 0.0)))
-    unlike &= ~unreached[:_PROBES]
-    unseen = np.abs(np.exp(true[unlike]) - np.exp(proposed[unlike])).sum()
-    bound = max(modes.bound, summarise(log_p - log_r).safe_floor)
-    return _Gaps(max(missed, strayed), missed + float(np.log1p(unseen)), bound)

@@ -1,8 +1,9 @@
 """Sweep from the top and from the bottom, and join the two boundaries in the middle."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from bmnet.model.spins import Spins
 from bmnet.network.fused import SLOTS_PER_SITE, Edge, Fused
 from bmnet.network.grid import fill_grid
 from bmnet.network.layout import Layout
+from bmnet.runtime.progress import tracking
 from bmnet.runtime.tasks import map_tasks
 from bmnet.sweep.sweeper import Sweeper
 
@@ -64,6 +66,20 @@ class Contraction:
     @cached_property
     def _overlaps(self) -> tuple[list[np.ndarray], float]:
         return overlaps(self.top.edge.sites, self.bottom.edge.sites)
+
+
+def one_sided_values(contraction: Contraction) -> list[float]:
+    """ln |Z| by each boundary alone, carried on to the far edge. They truncate other things."""
+    fused, blank = contraction.fused, contraction.fused.blank_edge()
+    values = []
+    for half, other in permutations((contraction.top, contraction.bottom)):
+        with tracking("Contracting", math.inf):
+            edge = contraction.sweeper.absorb(fused, half.edge, other.xs[::-1], half.downward)
+        joined, log_scale = overlaps(edge.sites, blank.sites)
+        # Every column has ended, so the boundary is a constant, which this averages.
+        log_scale += edge.log_scale - blank.log_scale + fused.grid.spins.constant.real
+        values.append(float(log_scale) if joined[0].any() else -math.inf)
+    return values
 
 
 def overlaps(upper: list[np.ndarray], lower: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
