@@ -1,0 +1,99 @@
+"""Run tasks in other processes, which are sent the model once and then only small tasks."""
+
+import pickle
+import uuid
+import warnings
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import closing, suppress
+from typing import Any
+
+from bmnet.errors import BmnetError
+from bmnet.runtime.threads import serial_blas, thread_count
+from bmnet.runtime.waiting import counted_result, in_order
+
+_IN_FLIGHT_PER_WORKER = 4
+
+# By the ids of a model and an executor: that executor, and its name for the model.
+_sent: dict[tuple[int, int], tuple[Any, Any]] = {}
+
+
+def _name_on(executor: Any, shared: Any, send: Callable[[], Any]) -> tuple[Any, bool]:
+    """The name, and whether it is new. It lasts as long as the model, as AIS runs in stages."""
+    key = id(shared), id(executor)
+    if key in _sent:
+        return _sent[key][1], False
+    name = send()
+    with suppress(TypeError):  # a tuple has no weak references, and is made anew for each call
+        weakref.finalize(shared, _sent.pop, key).atexit = False
+        _sent[key] = executor, name
+    return name, True
+
+
+def on_dask(work: Callable, shared: Any, tasks: Sequence, client: Any) -> Any:
+    threads = client.nthreads()
+    most = max(threads.values(), default=0)
+    slots = [worker for i in range(most) for worker in threads if i < threads[worker]]
+
+    def send() -> Any:
+        with warnings.catch_warnings():
+            # Dask suggests scatter, but scattered data dies with its worker and this does not.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+
+    handle, _ = _name_on(client, shared, send)
+
+    def submit(number: int, task: Any) -> Any:
+        # Dask would queue everything where the model is, and spread it only a second later.
+        wish = (
+            {"workers": [slots[number % len(slots)]], "allow_other_workers": True} if slots else {}
+        )
+        return client.submit(_run, work, handle, pickle.dumps(task), pure=False, **wish)
+
+    futures = map(submit, range(len(tasks)), tasks)
+    yield from in_order(futures, _IN_FLIGHT_PER_WORKER * max(len(slots), 1), counted_result)
+
+
+def _run(work: Callable, shared: Any, task: bytes) -> Any:
+    with serial_blas():
+        return work(shared, pickle.loads(task))
+
+
+def on_plain_executor(work: Callable, shared: Any, tasks: Sequence, executor: Any) -> Any:
+    """Such an executor has no shared storage, so workers keep the model under a key.
+
+    The first wave of tasks carries it. A worker that missed those says so, and is sent it then.
+    """
+    key, is_new = _name_on(executor, shared, lambda: uuid.uuid4().hex)
+    payload = pickle.dumps(shared)
+    workers = getattr(executor, "_max_workers", None) or thread_count()
+    futures = (
+        executor.submit(_run_cached, work, key, payload if is_new and i < workers else None, task)
+        for i, task in enumerate(tasks)
+    )
+    try:
+        with closing(in_order(futures, _IN_FLIGHT_PER_WORKER * workers, counted_result)) as done:
+            for task, found in zip(tasks, done, strict=True):
+                yield (found or executor.submit(_run_cached, work, key, payload, task).result())[0]
+    except BrokenExecutor as error:
+        raise BmnetError(
+            "A worker of the executor died, perhaps for lack of memory, and such an executor "
+            "cannot go on. Start a new one, or use a Dask client, which repeats lost work."
+        ) from error
+
+
+_worker_cache: OrderedDict[str, Any] = OrderedDict()
+
+
+def _run_cached(work: Callable, key: str, payload: bytes | None, task: Any) -> tuple[Any, ...]:
+    shared = _worker_cache.get(key)
+    if shared is None:
+        if payload is None:
+            return ()
+        shared = _worker_cache[key] = pickle.loads(payload)
+        while len(_worker_cache) > 2:
+            _worker_cache.popitem(last=False)
+    with serial_blas():
+        return (work(shared, task),)

@@ -1,0 +1,54 @@
+import io
+import sys
+
+import pytest
+
+import bmnet
+from bmnet.runtime import progress
+from bmnet.runtime.progress import Stopped, advance, time_limit, tracking
+from tests.runtime import work
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.fixture(autouse=True)
+def no_delay(monkeypatch):
+    monkeypatch.setattr(progress, "_BAR_DELAY", 0)
+
+
+def test_the_nearer_deadline_holds_and_ends_with_its_block():
+    with time_limit(0), time_limit(1e6), pytest.raises(Stopped):
+        advance()
+    with time_limit(1e6):
+        advance()
+
+
+@pytest.mark.parametrize("name", work.cases())
+def test_long_methods_heed_the_deadline(name):
+    model, method = work.cases()[name]
+    with time_limit(0), pytest.raises(Stopped):
+        model.log_z(method=method(None))
+
+
+def test_only_the_outermost_loop_moves_the_bar(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    with tracking("Outer", 4):
+        bar = progress._trackers.get()[0].bar
+        advance(1)
+        with tracking("Inner", 2):
+            advance(2)
+        assert bar.n == 0.25
+        advance(99)
+        assert bar.n == 1
+    shown = sys.stderr.getvalue()
+    assert "Outer" in shown and "Inner" not in shown and shown.endswith("\r")
+
+
+@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
+def test_fit_shows_a_bar_only_in_a_terminal(monkeypatch, stream):
+    monkeypatch.setattr(sys, "stderr", stream())
+    bmnet.RBM(3, 2, seed=0).fit([[1, 1, -1]], max_iter=2)
+    assert ("Fitting" in sys.stderr.getvalue()) == (stream is Terminal)
