@@ -29,7 +29,7 @@ def refuse_unused_flags(options: Namespace) -> None:
     # With only a cluster named, AIS is the candidate that takes the most.
     taken = _fields(name or "ais")
     for field in _given(options):
-        if field in taken or (field == "seed" and options.layers):
+        if field in taken or field == "seed":  # one seed may serve a loop over all the methods
             continue
         cause = f"--method {name}"
         if options.method is None:
