@@ -33,15 +33,18 @@ def draw_grid(axes: Axes, model: Canonical) -> set[str]:
     # Roughly the points between neighbouring lines, once the figure has been laid out.
     tall = min(72 * (axes.figure.bbox.height / axes.figure.dpi - 1.3), 350 * shape)
     gap = min(tall * drawn.row_step / height, tall / shape * drawn.column_step / width, 45)
-    rows, columns, stroke = drawn.rows, drawn.columns, np.clip(gap / 4.5, 0.9, 4)
+    rows, columns, stroke = drawn.rows, drawn.columns, np.clip(gap / 4.5, 1.1, 4)
     # With a single colour, paler wires are what lets the marks stand out.
     look = {"linewidth": stroke, "alpha": 0.5 if len(sizes) == 1 else 1}
-    for plot, lines in ((axes.hlines, rows), (axes.vlines, columns)):
+    # Rows go on top, since they are what changes colour down a crowded grid.
+    for plot, lines in ((axes.vlines, columns), (axes.hlines, rows)):
         plot(lines.at, lines.begin, lines.end, style.layer_colours(lines.layer), **look)
-    dot = np.clip(gap / 2.6, 2.2, 11)
+    dot = np.clip(gap / 2.6, 2, 11)
     (x, y), (tie_x, tie_y) = drawn.couplings.T, drawn.ties.T
     axes.scatter(x, y, dot**2, style.INK, linewidths=0, zorder=3)
-    axes.scatter(tie_x, tie_y, dot**2, "white", "D", edgecolors=style.INK, lw=dot / 7, zorder=4)
+    axes.scatter(
+        tie_x, tie_y, dot**2, "white", marker="D", edgecolors=style.INK, lw=dot / 7, zorder=4
+    )
     if len(sizes) <= _MOST_LABELLED:
         _label_wires(axes, drawn, [style.short_name(name) for name in model.layers])
     marks = {style.COUPLING: drawn.couplings, style.TIE: drawn.ties}

@@ -13,6 +13,7 @@ from bmnet.network.drawing import style
 from bmnet.network.drawing.unit_places import unit_places
 
 _MOST_SHOWN = 9
+_MOST_LINES = 1500
 _SKIP_BULGE = 0.55
 
 
@@ -93,7 +94,12 @@ def _draw_edges(axes: Axes, graph: nx.DiGraph, depths: dict, shown: dict, widest
 def _draw_lone_layer(axes: Axes, model: Canonical, places: np.ndarray) -> set[str]:
     (name,), spins = model.layers, model.unclamped
     lines = list(np.stack([places[spins.first], places[spins.second]], axis=1))
-    stroke = min(0.7, 500 / len(lines) + 0.03)
+    if len(lines) > _MOST_LINES and len(lines) > 4 * spins.size:  # a lattice keeps every line
+        note = f"{_MOST_LINES} of the {len(lines)} couplings are shown."
+        axes.set_xlabel(note, fontsize=9, color=style.INK)
+        chosen = np.random.default_rng(0).choice(len(lines), _MOST_LINES, replace=False)
+        lines = [lines[i] for i in chosen]
+    stroke = min(0.7, 250 / len(lines) + 0.03)
     axes.add_collection(LineCollection(lines, colors=style.FAINT, linewidths=stroke, zorder=1))
     axes.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal", anchor="N")
     look = {"color": style.layer_colours(0), "weight": "bold"}
@@ -112,6 +118,7 @@ def _draw_units(
     axes.scatter(x, y, points**2, facecolors=[face], edgecolors=[colour], lw=stroke, zorder=2)
     used = {style.VISIBLE if visible else style.HIDDEN}
     if clamped.any():
+        points, stroke = max(points, 7), max(stroke, 0.9)  # a few clamps among many units
         axes.scatter(
             x[clamped], y[clamped], points**2 / 3, style.INK, marker="x", lw=stroke, zorder=3
         )
