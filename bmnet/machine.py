@@ -240,6 +240,7 @@ class BoltzmannMachine(Layered):
             validation: Held-out rows. Training stops once their likelihood has not risen for 50
                 steps, and the model that was best on them is returned.
             callback: Called after each step with its model and the mean of ``log_prob(data)``.
+                It may raise ``StopIteration`` to end the training there.
 
         Example:
             >>> from bmnet import RBM

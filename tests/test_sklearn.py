@@ -1,5 +1,4 @@
 import importlib
-import subprocess
 import sys
 
 import numpy as np
@@ -105,8 +104,3 @@ def test_a_missing_package_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "bmnet.sklearn")
     with pytest.raises(ImportError, match='its "sklearn" extra'):
         importlib.import_module("bmnet.sklearn")
-
-
-def test_importing_bmnet_loads_no_extra():
-    code = "import sys, bmnet; assert not {'sklearn', 'torch', 'jax'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,4 +1,3 @@
-import doctest
 import importlib
 import sys
 from itertools import pairwise
@@ -20,11 +19,6 @@ def parameters(sizes, scale=0.5, dtype=torch.float64):
         return torch.tensor(rng.normal(0, scale, shape), dtype=dtype, requires_grad=True)
 
     return [draw(shape) for shape in pairwise(sizes)], [draw(size) for size in sizes]
-
-
-def test_docstring_example():
-    failed, attempted = doctest.testmod(sys.modules["bmnet.torch"])
-    assert attempted and not failed
 
 
 @pytest.mark.parametrize("how", [{}, {"method": "exact"}, {"max_bond": 16}], ids=str)

@@ -24,8 +24,8 @@ PATIENCE = 50
 """Training stops once the validation data have not gained for this many steps."""
 
 
-class _NoMoreGain(Exception):
-    pass
+class _Finished(Exception):
+    """The validation data gain no more, or the callback has seen enough."""
 
 
 class _History:
@@ -40,8 +40,6 @@ class _History:
         assert self.best is not None
         if point.held_out is None or point.held_out > (self.best.held_out or 0.0):
             self.best, self.best_step = point, self.steps
-        elif self.steps - self.best_step >= PATIENCE:
-            raise _NoMoreGain
 
 
 def fit(
@@ -71,15 +69,20 @@ def fit(
 
     def report(point: Point) -> None:
         advance(1)
-        if callback is not None:
-            callback(build(parameters.graph(point.vector)), point.log_likelihood)
         history.add(point)
+        if callback is not None:
+            try:
+                callback(build(parameters.graph(point.vector)), point.log_likelihood)
+            except StopIteration:  # SciPy's convention
+                raise _Finished from None
+        if history.steps - history.best_step >= PATIENCE:
+            raise _Finished
 
     with tracking("Fitting", max_iter), serial_blas():
         try:
             history.best = objective(parameters.start())
             (adam if attempts.is_stochastic else lbfgs)(objective, history.best, max_iter, report)
-        except _NoMoreGain:
+        except _Finished:
             pass
         except Unsound as problem:
             warn_inaccurate(_stop_message(str(problem), history, attempts))
