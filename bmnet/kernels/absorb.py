@@ -56,13 +56,36 @@ def _conjugate(matrix: np.ndarray) -> np.ndarray:
     return np.conj(matrix) if np.iscomplexobj(matrix) else matrix
 
 
+@_compile
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b. At the ends of the MPS one of them is a single number, which BLAS is slow at."""
+    if a.size == 1:
+        return a[0, 0] * b
+    return a * b[0, 0] if b.size == 1 else a @ b
+
+
+@_compile
+def _sum_terms(matrix: np.ndarray) -> np.ndarray:
+    total = np.empty((len(matrix), 1), matrix.dtype)
+    for i in range(len(matrix)):
+        total[i, 0] = matrix[i, 0] + matrix[i, 1]
+    return total
+
+
 @_vectorise
 def _weigh(matrix: np.ndarray, weights: np.ndarray, dim: int) -> None:
     """Multiply each row (l, s) by weights[s]."""
-    for i in range(matrix.shape[0]):
-        weight, row = weights[i % dim], matrix[i]
-        for j in range(row.size):
-            row[j] *= weight
+    if matrix.shape[1] == 1:  # the last site, whose long axis is s
+        lines = matrix.reshape(-1, dim)
+        for i in range(len(lines)):
+            for s in range(dim):
+                lines[i, s] *= weights[s]
+        return
+    for i in range(0, len(matrix), dim):
+        for s in range(dim):
+            weight = weights[s]
+            for j in range(matrix.shape[1]):
+                matrix[i + s, j] *= weight
 
 
 @_compile
@@ -72,9 +95,8 @@ def _gram(site: np.ndarray, terms: np.ndarray, right: np.ndarray) -> np.ndarray:
     gram = np.empty((2 * left_bond, 2 * left_bond), site.dtype)
     adjoint = _conjugate(site.reshape(left_bond, dim * bond)).T
     for k, other in ((0, 0), (0, 1), (1, 1)):
-        half = site.reshape(left_bond * dim, bond) @ _part(
-            right, k * bond, other * bond, bond, bond
-        )
+        part = _part(right, k * bond, other * bond, bond, bond)
+        half = _product(site.reshape(left_bond * dim, bond), part)
         _weigh(half, terms[k] * np.conj(terms[other]), dim)
         block = half.reshape(left_bond, dim * bond) @ adjoint
         for i in range(left_bond):
@@ -115,7 +137,7 @@ def _times_right(site: np.ndarray, terms: np.ndarray, right: np.ndarray) -> np.n
     width = right.shape[1]
     product = np.empty((2 * left_bond, dim * width), site.dtype)
     for k in range(2):
-        half = site.reshape(left_bond * dim, bond) @ _part(right, k * bond, 0, bond, width)
+        half = _product(site.reshape(left_bond * dim, bond), _part(right, k * bond, 0, bond, width))
         _weigh(half, terms[k], dim)
         _copy(product, k * left_bond, 0, half.reshape(left_bond, dim * width))
     return product
@@ -129,11 +151,17 @@ def _times_left(carry: np.ndarray, site: np.ndarray, terms: np.ndarray) -> np.nd
     product = np.empty((height * dim, 2 * bond), site.dtype)
     for k in range(2):
         part = _part(carry, 0, k * left_bond, height, left_bond)
-        half = (part @ site.reshape(left_bond, dim * bond)).reshape(height * dim, bond)
-        for i in range(height * dim):
-            weight, target, source = terms[k, i % dim], product[i, k * bond :], half[i]
-            for j in range(bond):
-                target[j] = weight * source[j]
+        half = _product(part, site.reshape(left_bond, dim * bond)).reshape(height * dim, bond)
+        if bond == 1:
+            for i in range(0, len(half), dim):
+                for s in range(dim):
+                    product[i + s, k] = terms[k, s] * half[i + s, 0]
+            continue
+        for i in range(0, len(half), dim):
+            for s in range(dim):
+                weight, target, source = terms[k, s], product[i + s, k * bond :], half[i + s]
+                for j in range(bond):
+                    target[j] = weight * source[j]
     return product
 
 
@@ -196,9 +224,13 @@ def _plan_bonds(sites: list, limits: np.ndarray) -> np.ndarray:
 
 
 @_compile
-def _absorb_row(sites: list, terms: np.ndarray, limits: np.ndarray, careful: bool) -> tuple:
+def _absorb_row(sites: list, row: np.ndarray, limits: np.ndarray, careful: bool) -> tuple:
     """Return the new sites, their ln scale, the discarded weight, and whether Gram matrices do."""
-    count, dtype = len(sites), terms.dtype
+    count, dtype = len(sites), row.dtype
+    terms, end = [], 0
+    for site in sites:
+        start, end = end, end + 2 * site.shape[1]
+        terms.append(row[start:end].reshape(2, site.shape[1]))
     plan = _plan_bonds(sites, limits)
     first = count
     for y in range(count - 2, -1, -1):
@@ -219,7 +251,7 @@ def _absorb_row(sites: list, terms: np.ndarray, limits: np.ndarray, careful: boo
         if not np.isfinite(log_scale):
             break
         if y == count - 1:
-            kept = matrix @ np.ones((2, 1), dtype)
+            kept = _sum_terms(matrix)
         elif plan[y] == _KEEP_RIGHT:
             kept = matrix @ _times_right(sites[-1], terms[-1], np.ones((2, 1), dtype))
             dim = kept.shape[1]
@@ -264,9 +296,9 @@ def absorb_rows(
 ) -> tuple:
     """Absorb rows into an MPS, given as its sites end to end and their shapes.
 
-    ``terms`` is (rows, sites, 2, dimension), ``ending`` masks the slots to sum over after each
-    row, and ``limits`` holds the largest size of each bond. Returns the MPS in the same form, the
-    ln of the scale taken out, and the discarded weight.
+    Each row of ``terms`` holds its sites' (2, dimension) arrays end to end, ``ending`` masks the
+    slots to sum over after each row, and ``limits`` holds the largest size of each bond. Returns
+    the MPS in the same form, the ln of the scale taken out, and the discarded weight.
     """
     sites, end = [], 0
     for y in range(len(shapes)):

@@ -16,12 +16,13 @@ from bmnet.runtime.backends import check_backend
 from bmnet.runtime.progress import advance, tracking
 from bmnet.runtime.tasks import map_tasks
 from bmnet.sampling.modes import ModeFinder
-from bmnet.sampling.reweighting import reweigh, reweigh_enough
+from bmnet.sampling.reweighting import reweigh, reweigh_enough, rounding_error
 from bmnet.sweep.environments import row_moments, saving_interval
 from bmnet.sweep.sweeper import ENGINES, Sweeper, breakdown
-from bmnet.sweep.two_sided import Contraction, contract, fuse
+from bmnet.sweep.two_sided import Contraction, contract, fuse, one_sided_spread
 
 _CHECK_DRAWS, _ROW_CHECK_DRAWS = 512, 128
+_NOTHING, _ROUNDING = 1e-24, 1e-8
 
 
 @dataclass(frozen=True)
@@ -118,10 +119,17 @@ class Boundary(Method):
         if not np.isfinite(value) or (value.imag and not contraction.fused.grid.spins.is_complex):
             raise breakdown("came out non-positive or not finite", self.max_bond)
         check = reweigh(contraction, draws, 0, finder=finder)
+        error = math.hypot(value.real - check.weights.log_mean, check.error)
+        reasons, spins = check.reasons, contraction.fused.grid.spins
+        if spins.is_complex and contraction.discarded < _NOTHING and check.missed == 0:
+            # Phases cancel among the draws at any bond size, while only rounding is left to check.
+            spread = one_sided_spread(contraction)
+            if spread < _ROUNDING:
+                error, reasons = spread + rounding_error(spins), []
         return self._record(
             value,
-            math.hypot(value.real - check.weights.log_mean, check.error),
-            check.reasons,
+            error,
+            reasons,
             max_bond=self.max_bond,
             engine=self.engine,
             precondition=self.precondition,

@@ -9,6 +9,8 @@ from scipy import sparse
 
 # Above this share of non-zero entries, a dense product is faster than a sparse one.
 DENSE_SHARE = 0.1
+# Up to this many spins, filling the whole matrix is faster than slicing a sparse one.
+_SMALL = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +79,22 @@ class Spins:
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Any:
         """Return couplings between two lists of spins, dense or CSR as suits a product."""
+        if len(rows) * len(columns) <= 4096:
+            return self.dense_block(rows, columns)
         block = self.matrix[rows][:, columns]
-        small = len(rows) * len(columns) <= 4096
-        dense = small or block.nnz >= DENSE_SHARE * len(rows) * len(columns)
+        dense = block.nnz >= DENSE_SHARE * len(rows) * len(columns)
         return block.toarray() if dense else block
 
     def dense_block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if self.size <= _SMALL:
+            return self._dense[np.ix_(rows, columns)]
         return self.matrix[rows][:, columns].toarray()
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        dense = np.zeros((self.size, self.size), self.couplings.dtype)
+        dense[self.first, self.second] = dense[self.second, self.first] = self.couplings
+        return dense
 
     def pairs_within(self, kept: np.ndarray) -> np.ndarray:
         """Mask the pairs that have both ends in the mask ``kept``."""

@@ -121,9 +121,3 @@ def bond_limits(dims: np.ndarray, rows: int, max_bond: int) -> np.ndarray:
     return np.minimum(
         2 ** np.minimum(np.minimum(bits, bits[-1] - bits), min(rows, 50)), min(max_bond, 2**50)
     ).astype(np.int64)
-
-
-def summing_matrix(dim: int, mask: int) -> np.ndarray:
-    """The (dim, dim) matrix that sums over the masked slots and leaves a constant in them."""
-    kept = np.arange(dim) & ~mask
-    return (kept[:, None] == kept).astype(float)

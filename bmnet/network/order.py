@@ -19,15 +19,17 @@ def balanced_rows(spins: Spins, wires: Wires, means: np.ndarray, rows: np.ndarra
     columns = wires.columns_of(rows)
     if len(rows) < 3 or len(columns) == 0:
         return rows
+    # Single precision is plenty for an order, as long as the squares fit in it.
+    dtype = np.float32 if spins.magnitude < 1e12 else np.float64
     bits = np.random.default_rng(0).integers(0, 2, (len(columns), _PROBES), np.int8)
-    states = 2.0 * bits - 1
+    states, fields, means = (x.astype(dtype) for x in (2 * bits - 1, spins.fields.real, means))
     top: list[int] = []
     bottom: list[int] = []
     blocks = -(-len(rows) // _BLOCK_ROWS)
     for start in range(blocks):
         block = rows[start::blocks]
-        pull = spins.block(block, columns).real @ states
-        residue = log_2cosh(spins.fields.real[block, None] + pull) - means[block, None] * pull
+        pull = spins.block(block, columns).real.astype(dtype) @ states
+        residue = log_2cosh(fields[block, None] + pull) - means[block, None] * pull
         tied = wires.is_column[block]
         residue[tied] = pull[tied] * states[np.searchsorted(columns, block[tied])]
         residue -= residue.mean(axis=1, keepdims=True)

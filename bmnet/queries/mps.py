@@ -85,7 +85,7 @@ def _checked_sweep(spins: Spins, layout: Layout, sweeper: Sweeper) -> Edge:
     So a second sweep takes each stage's rows in the opposite order, and the two must agree.
     """
     fused = [Fused(fill_grid(spins, each), 1) for each in (layout, _reordered(layout))]
-    sweeper.refuse_if_out_of_reach(fused[0], 0)
+    sweeper.over(fused[0]).refuse_if_out_of_reach(0)
     edge, other = map_tasks(_sweep, sweeper, fused, label="Contracting")
     doubt = max(edge.discarded, _squared_distance(edge, other))
     if doubt > _TOLERATED:
@@ -105,7 +105,7 @@ def _reordered(layout: Layout) -> Layout:
 
 
 def _sweep(sweeper: Sweeper, fused: Fused) -> Edge:
-    edge = sweeper.absorb(fused, fused.blank_edge(), np.arange(fused.height), downward=True)
+    edge = sweeper.over(fused).absorb(fused.blank_edge(), np.arange(fused.height), downward=True)
     count = int(fused.layout.wires.is_open.sum())
     # The boundary no longer depends on the hidden slots, so either of their values will do.
     tail, log_scale = np.ones((1, 1)), edge.log_scale

@@ -1,12 +1,10 @@
 """Draw from a contraction's boundaries, and weigh the draws by the exact model."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bmnet.errors import ContractionError
 from bmnet.model.spins import Conditional, Spins
 from bmnet.runtime.progress import advance
 from bmnet.runtime.tasks import map_tasks
@@ -15,7 +13,7 @@ from bmnet.sampling.gaps import find_gaps
 from bmnet.sampling.modes import ModeFinder
 from bmnet.sampling.weights import Weights, summarise
 from bmnet.sweep.proposal import Proposal
-from bmnet.sweep.two_sided import Contraction, one_sided_values
+from bmnet.sweep.two_sided import Contraction, one_sided_spread
 
 _BLOCK = 512
 _OVERSAMPLING = 4
@@ -69,7 +67,7 @@ def reweigh(
     }
     if finder.glassy and contraction.discarded > 0 and not reasons:
         # No search is sure to find a glass's modes, so see how much truncation matters here.
-        spread = _one_sided_spread(contraction)
+        spread = one_sided_spread(contraction)
         error, details["one_sided_spread"] = error + min(spread, _MOST_SPREAD), spread
         if spread > _MOST_SPREAD:
             reasons.append(f"sweeps from one side alone differ by {spread:.2g} nats")
@@ -93,14 +91,6 @@ def reweigh_enough(
 
 def rounding_error(spins: Spins) -> float:
     return 4e-16 * (spins.magnitude + spins.size)
-
-
-def _one_sided_spread(contraction: Contraction) -> float:
-    try:
-        values = [contraction.log_value.real, *one_sided_values(contraction)]
-    except ContractionError:
-        return math.inf
-    return max(values) - min(values) if np.isfinite(values).all() else math.inf
 
 
 def _block(shared: tuple[Proposal, Conditional], task: tuple[int, int, bool]) -> tuple:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bmnet.network.fused import Edge, Fused, Rows, bond_limits
+from bmnet.network.fused import Edge, Fused, Rows
 from bmnet.runtime.progress import advance
 from bmnet.runtime.tasks import map_tasks
 from bmnet.sweep.sweeper import Sweeper, breakdown
@@ -18,7 +18,7 @@ _STORAGE_BYTES = 2**29
 
 def saving_interval(fused: Fused, sweeper: Sweeper) -> int:
     """Save every boundary if they fit; otherwise few, and make those between them again."""
-    fits = sweeper.edge_bytes(fused) * fused.height <= _STORAGE_BYTES
+    fits = sweeper.over(fused).edge_bytes * fused.height <= _STORAGE_BYTES
     return 1 if fits else int(fused.height**0.5) + 1
 
 
@@ -34,7 +34,7 @@ def row_moments(contraction: Contraction) -> tuple[np.ndarray, np.ndarray, float
         contraction,
         meetings,
         label="Marginals",
-        max_threads=threads(fused, contraction.sweeper),
+        max_threads=threads(contraction.sweep),
     )
     for (_, other), part in zip(meetings, found, strict=True):
         for x, table in zip(other.xs[::-1], part, strict=True):
@@ -54,26 +54,25 @@ def row_moments(contraction: Contraction) -> tuple[np.ndarray, np.ndarray, float
 
 
 def _meet(contraction: Contraction, halves: tuple[Half, Half]) -> list[np.ndarray]:
-    fused, sweeper, (moving, other) = contraction.fused, contraction.sweeper, halves
-    limits = bond_limits(fused.dims, fused.height, sweeper.max_bond)
+    fused, sweep, (moving, other) = contraction.fused, contraction.sweep, halves
     rows = fused.rows(other.xs[::-1], moving.downward)
     edge, tables = moving.edge, []
-    for i, opposite in enumerate(_retrace(contraction, other, limits)):
+    for i, opposite in enumerate(_retrace(contraction, other)):
         if i > 0:
-            edge = sweeper.absorb_rows(edge, rows[i - 1 : i], limits)
-        tables.append(_sandwich(edge, rows[i : i + 1], opposite, sweeper.max_bond))
+            edge = sweep.absorb_rows(edge, rows[i - 1 : i])
+        tables.append(_sandwich(edge, rows[i : i + 1], opposite, sweep.options.max_bond))
         advance(1 / len(rows))
     return tables
 
 
-def _retrace(contraction: Contraction, half: Half, limits: np.ndarray) -> Iterator[Edge]:
+def _retrace(contraction: Contraction, half: Half) -> Iterator[Edge]:
     """Yield the boundary before each of a half's rows, from the middle outward."""
     stop = len(half.xs)
     for start in sorted(half.saved, reverse=True):
         edges = [half.saved[start]]
         for i in range(start, stop - 1):
             row = contraction.fused.rows(half.xs[i : i + 1], half.downward)
-            edges.append(contraction.sweeper.absorb_rows(edges[-1], row, limits))
+            edges.append(contraction.sweep.absorb_rows(edges[-1], row))
         yield from edges[::-1]
         stop = start
 

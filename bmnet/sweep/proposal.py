@@ -41,16 +41,19 @@ class Proposal:
         fused, contraction = self.fused, self.contraction
         crossing = fused.crossing(fused.middle)
         places = np.where(crossing, self._place[fused.layout.column_at[fused.middle - 1]], -1)
-        upper = lower = np.ones((walk.size, 1))
+        # States that agree so far share their vectors, and ``path`` says which those are.
+        upper = lower = np.ones((1, 1))
+        path = np.zeros(walk.size, int)
         for y, slots in enumerate(fused.slots):
             a, b = contraction.top.edge.sites[y], contraction.bottom.edge.sites[y]
             states = walk.options(places[slots], crossing[slots])[0]
             a, b = a[:, states], b[:, states]
-            joined = a.reshape(-1, a.shape[2]) @ contraction.right_overlaps[y + 1]
-            core = joined.reshape(a.shape[0], len(states), -1).swapaxes(0, 1) @ b.transpose(1, 2, 0)
-            weights = _spread(upper, core.swapaxes(0, 1)) @ lower[:, :, None]
-            choice = walk.choose(weights[:, :, 0], places[slots][crossing[slots]])
-            upper, lower = _step(upper, a, choice), _step(lower, b, choice)
+            weights = _weights(upper, lower, a, b, contraction.right_overlaps[y + 1])
+            choice = walk.choose(weights[path], places[slots][crossing[slots]])
+            if y < len(fused.slots) - 1:
+                taken, path = np.unique(path * len(states) + choice, return_inverse=True)
+                before, choice = np.divmod(taken, len(states))
+                upper, lower = _step(upper[before], a, choice), _step(lower[before], b, choice)
 
     def _cross_row(self, walk: "_Walk", edge: Edge, xs: np.ndarray, downward: bool) -> None:
         fused = self.fused
@@ -114,6 +117,17 @@ def _spread(vectors: np.ndarray, site: np.ndarray) -> np.ndarray:
     return (vectors @ site.reshape(len(site), -1)).reshape(len(vectors), *site.shape[1:])
 
 
+def _weights(
+    upper: np.ndarray, lower: np.ndarray, a: np.ndarray, b: np.ndarray, beyond: np.ndarray
+) -> np.ndarray:
+    """Join the two boundaries for each pair of vectors and each state of a site: (n, s)."""
+    if beyond.size == 1:
+        return (upper @ a[:, :, 0]) * (lower @ b[:, :, 0])
+    joined = (a.reshape(-1, a.shape[2]) @ beyond).reshape(len(a), a.shape[1], -1)
+    core = joined.swapaxes(0, 1) @ b.transpose(1, 2, 0)
+    return (_spread(upper, core.swapaxes(0, 1)) @ lower[:, :, None])[:, :, 0]
+
+
 def _groups(keys: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(keys, kind="stable")
     ends = (np.flatnonzero(np.diff(keys[order])) + 1).tolist()
@@ -122,7 +136,7 @@ def _groups(keys: np.ndarray) -> list[np.ndarray]:
 
 def _step(vectors: np.ndarray, site: np.ndarray, choice: np.ndarray) -> np.ndarray:
     """Multiply each vector by the site's matrix for its own choice."""
-    if site.size <= 4096:
+    if site.size * len(choice) <= 2**19:
         return _rescaled(_spread(vectors, site)[np.arange(len(choice)), choice])
     result = np.empty((len(vectors), site.shape[2]), site.dtype)
     for group in _groups(choice):

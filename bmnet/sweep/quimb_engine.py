@@ -3,10 +3,10 @@
 Each step hands quimb a network of two rows, the boundary and the next row. On the whole grid, tags
 would pile up on the boundary, and the time would grow faster than the number of rows::
 
-    A───A───A       boundary
     │   │   │
-    T───T───T       row: δ(left, right) terms[left, up], then the sum over the columns that end
+    A───A───A       boundary, times each of the row's two terms
     │   │   │
+    δ───δ───δ       the row's wire, which picks the same term at every site
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from bmnet.network.fused import Edge, Rows, summing_matrix
+from bmnet.network.fused import Edge
 from bmnet.network.sites import as_grid_network, site_tags
 from bmnet.runtime.backends import double_precision, to_backend, to_numpy
 
@@ -30,27 +30,33 @@ class _TruncationLog(dict[str, Any]):
         super().__setitem__(key, value)
 
 
-def absorb(edge: Edge, rows: Rows, limits: np.ndarray, backend: str | None) -> Edge:
-    max_bond = int(limits.max())
+def absorb(
+    sites: list[np.ndarray],
+    terms: list[np.ndarray],
+    ending: np.ndarray,
+    limits: np.ndarray,
+    backend: str | None,
+) -> Edge:
+    edge = Edge(sites)
     with double_precision(backend):
-        for x in range(len(rows)):
-            edge = _absorb_row(edge, rows[x : x + 1], max_bond, backend)
+        for x, masks in enumerate(ending.tolist()):
+            edge = _absorb_row(edge, [each[x] for each in terms], int(limits.max()), backend)
             if not np.isfinite(edge.log_scale):
                 break
+            edge.sites[:] = map(_summed, edge.sites, masks)
     return edge
 
 
-def _absorb_row(edge: Edge, row: Rows, max_bond: int, backend: str | None) -> Edge:
+def _absorb_row(edge: Edge, terms: list[np.ndarray], max_bond: int, backend: str | None) -> Edge:
     width = len(edge.sites)
     tensors = []
     for y, site in enumerate(edge.sites):
-        dim = site.shape[1]
-        left = np.eye(2) if y > 0 else np.ones((2, 1))
+        weighted = site[:, :, None, :] * terms[y].T[:, :, None]
+        tensors.append(_tensor(weighted, 0, y, width, [f"d{y}", f"k{y}"], backend))
+        left = np.eye(2) if y > 0 else np.ones((1, 2))
         right = np.eye(2) if y < width - 1 else np.ones((2, 1))
-        weighted = row.terms[0, :, y, :dim, None] * np.eye(dim)
-        tensors.append(_tensor(site, 0, y, width, [f"s{y}"], backend))
-        data = np.einsum("kl,kud,kr->ludr", left, weighted, right)
-        tensors.append(_tensor(data, 1, y, width, [f"s{y}", f"d{y}"], backend))
+        wire = (left[:, :, None] * right).astype(weighted.dtype)
+        tensors.append(_tensor(wire, 1, y, width, [f"k{y}"], backend))
     network = as_grid_network(tensors, 2, width)
     log = _TruncationLog(error=None)
     network.contract_boundary_(
@@ -67,10 +73,18 @@ def _absorb_row(edge: Edge, row: Rows, max_bond: int, backend: str | None) -> Ed
     if not 0 < norm < np.inf:
         return Edge(edge.sites, -np.inf, edge.discarded)
     sites[-1] = sites[-1] / norm
-    for y in np.flatnonzero(row.ending[0]).tolist():
-        sites[y] = summing_matrix(sites[y].shape[1], row.ending[0, y]) @ sites[y]
-    log_scale = edge.log_scale + row.log_scales[0] + np.log(norm)
-    return Edge(sites, log_scale, edge.discarded + log.total / (log.total + norm**2))
+    discarded = edge.discarded + log.total / (log.total + norm**2)
+    return Edge(sites, edge.log_scale + np.log(norm), discarded)
+
+
+def _summed(site: np.ndarray, mask: int) -> np.ndarray:
+    """Sum over the masked slots, and leave a constant in them."""
+    if not mask:
+        return site
+    bits = site.shape[1].bit_length() - 1
+    slots = site.reshape(len(site), *[2] * bits, -1)
+    axes = tuple(bits - bit for bit in range(bits) if mask >> bit & 1)
+    return np.broadcast_to(slots.sum(axes, keepdims=True), slots.shape).reshape(site.shape)
 
 
 def _tensor(

@@ -7,13 +7,14 @@ from itertools import pairwise, permutations
 
 import numpy as np
 
+from bmnet.errors import ContractionError
 from bmnet.model.spins import Spins
 from bmnet.network.fused import SLOTS_PER_SITE, Edge, Fused
 from bmnet.network.grid import fill_grid
 from bmnet.network.layout import Layout
 from bmnet.runtime.progress import tracking
 from bmnet.runtime.tasks import map_tasks
-from bmnet.sweep.sweeper import Sweeper
+from bmnet.sweep.sweeper import Sweep, Sweeper
 
 # Below this, starting a thread costs more than it saves.
 _THREADED_SECONDS = 0.004
@@ -36,10 +37,13 @@ class Half:
 
 @dataclass(frozen=True)
 class Contraction:
-    fused: Fused
-    sweeper: Sweeper
+    sweep: Sweep
     top: Half
     bottom: Half
+
+    @property
+    def fused(self) -> Fused:
+        return self.sweep.fused
 
     @property
     def discarded(self) -> float:
@@ -68,18 +72,21 @@ class Contraction:
         return overlaps(self.top.edge.sites, self.bottom.edge.sites)
 
 
-def one_sided_values(contraction: Contraction) -> list[float]:
-    """ln |Z| by each boundary alone, carried on to the far edge. They truncate other things."""
+def one_sided_spread(contraction: Contraction) -> float:
+    """How far ln |Z| moves when either boundary goes on alone to the far edge."""
     fused, blank = contraction.fused, contraction.fused.blank_edge()
-    values = []
+    values = [contraction.log_value.real - fused.grid.spins.constant.real]
     for half, other in permutations((contraction.top, contraction.bottom)):
-        with tracking("Contracting", math.inf):
-            edge = contraction.sweeper.absorb(fused, half.edge, other.xs[::-1], half.downward)
+        try:
+            with tracking("Contracting", math.inf):
+                edge = contraction.sweep.absorb(half.edge, other.xs[::-1], half.downward)
+        except ContractionError:
+            return math.inf
         joined, log_scale = overlaps(edge.sites, blank.sites)
         # Every column has ended, so the boundary is a constant, which this averages.
-        log_scale += edge.log_scale - blank.log_scale + fused.grid.spins.constant.real
-        values.append(float(log_scale) if joined[0].any() else -math.inf)
-    return values
+        log_scale += edge.log_scale - blank.log_scale
+        values.append(log_scale if joined[0].any() else -math.inf)
+    return float(np.ptp(values)) if np.isfinite(values).all() else math.inf
 
 
 def overlaps(upper: list[np.ndarray], lower: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
@@ -101,34 +108,28 @@ def fuse(spins: Spins, layout: Layout) -> Fused:
 
 def contract(fused: Fused, sweeper: Sweeper, *, save_every: int | None = None) -> Contraction:
     """Boundaries are saved wherever a column ends, for the sampler, and every so many rows."""
-    rows = np.arange(fused.height)
+    rows, sweep = np.arange(fused.height), sweeper.over(fused)
     journeys = []
     for downward, xs in ((True, rows[: fused.middle]), (False, rows[fused.middle :][::-1])):
         stops = fused.ending(xs, downward).sum(axis=1)
         if save_every:
             stops[::save_every] = 1
         journeys.append((downward, xs, np.flatnonzero(stops).tolist()))
-    sweeper.refuse_if_out_of_reach(fused, sum(len(stops) for _, _, stops in journeys))
-    halves = map_tasks(
-        _travel,
-        (fused, sweeper),
-        journeys,
-        label="Contracting",
-        max_threads=threads(fused, sweeper),
-    )
-    return Contraction(fused, sweeper, *halves)
+    sweep.refuse_if_out_of_reach(sum(len(stops) for _, _, stops in journeys))
+    halves = map_tasks(_travel, sweep, journeys, label="Contracting", max_threads=threads(sweep))
+    return Contraction(sweep, *halves)
 
 
-def threads(fused: Fused, sweeper: Sweeper) -> int:
+def threads(sweep: Sweep) -> int:
     """quimb holds the interpreter lock, so only the compiled engine gains from a second thread."""
-    return 2 if sweeper.engine == "compiled" and sweeper.seconds(fused) > _THREADED_SECONDS else 1
+    return 2 if sweep.options.engine == "compiled" and sweep.seconds > _THREADED_SECONDS else 1
 
 
-def _travel(shared: tuple[Fused, Sweeper], journey: tuple[bool, np.ndarray, list[int]]) -> Half:
-    (fused, sweeper), (downward, xs, stops) = shared, journey
-    edge, saved = fused.blank_edge(), {}
+def _travel(sweep: Sweep, journey: tuple[bool, np.ndarray, list[int]]) -> Half:
+    downward, xs, stops = journey
+    edge, saved = sweep.fused.blank_edge(), {}
     for start, stop in pairwise([0, *stops, len(xs)]):
-        edge = sweeper.absorb(fused, edge, xs[start:stop], downward)
+        edge = sweep.absorb(edge, xs[start:stop], downward)
         if stop < len(xs):
             saved[stop] = edge
     return Half(downward, xs, saved, edge)

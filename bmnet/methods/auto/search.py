@@ -103,7 +103,9 @@ class Search:
         budget.tried.pop()
         failures = 0
         for bond in _BONDS:
-            cost = Sweeper(bond).seconds(fused) / CORES + _PILOT_SAMPLES * _draw_cost(fused, bond)
+            cost = Sweeper(bond).over(fused).seconds / CORES + _PILOT_SAMPLES * _draw_cost(
+                fused, bond
+            )
             # A boundary that works deserves more time, and complex weights have nothing else.
             promising = spins.is_complex or self._cheapest_cost() < 100 * budget.seconds
             allowed = (0.3 if promising else _PILOT_SHARE / 2**failures) * budget.seconds
