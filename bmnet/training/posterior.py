@@ -14,6 +14,7 @@ from bmnet.model.canonical import Canonical
 from bmnet.queries.rows import Batch, Pattern
 from bmnet.sampling.draws import pair_sums
 from bmnet.training.cases import Cases
+from bmnet.training.listing import Listing, is_short
 
 # No approximation sums a row faster than this, so an exact route that does is always better.
 _SECONDS_PER_ROW = 0.05
@@ -74,6 +75,8 @@ def row_solver(method: Method, problem: RowProblem) -> Method:
     solver = unless_uncoupled(method, problem.spins)
     if solver is not method or isinstance(method, Exact):
         return solver
+    if is_short(problem.spins):
+        return Listing()
     return exact_row_route(problem, _SECONDS_PER_ROW * problem.rows, moments=True) or method
 
 

@@ -5,7 +5,7 @@ from scipy import sparse
 import bmnet
 from bmnet.queries.marginals import in_model_units
 from bmnet.training import cases as cases_module
-from bmnet.training import posterior
+from bmnet.training import listing, posterior
 from bmnet.training.attempts import Attempts
 from bmnet.training.cases import Cases
 from bmnet.training.objective import Objective
@@ -46,13 +46,17 @@ def test_data_term_sliced_and_at_strong_couplings(kind, scale, method):
     check_data_term(zoo.layer_graph(kind, scale=scale), data, method)
 
 
-def test_data_term_over_several_batches():
-    graph = bmnet.DBM([10, 2, 1], scale=0.5, seed=0).graph
-    check_data_term(graph, oracle.all_states(graph, 10)[np.r_[:600, :50]], bmnet.Exact())
+@pytest.mark.parametrize("method", [bmnet.Exact(), bmnet.Auto()], ids=["exact", "auto"])
+def test_data_term_over_several_batches(method, monkeypatch):
+    monkeypatch.setattr(listing, "_CHUNK_ENTRIES", 500)
+    graph = bmnet.DBM([9, 2, 1], scale=0.5, seed=0).graph
+    check_data_term(graph, oracle.all_states(graph, 9)[np.r_[:300, :50]], method)
 
 
-def test_data_term_by_an_approximate_method(monkeypatch):
-    monkeypatch.setattr(posterior, "_SECONDS_PER_ROW", 0)
+@pytest.mark.parametrize("seconds", [0, 1], ids=["by the method", "by an exact route"])
+def test_data_term_with_too_many_states_to_list(seconds, monkeypatch):
+    monkeypatch.setattr(listing, "_ROW_ENTRIES", 0)
+    monkeypatch.setattr(posterior, "_SECONDS_PER_ROW", seconds)
     graph = zoo.layer_graph("chain")
     check_data_term(graph, rows_from(graph, 3), bmnet.Boundary(16), atol=1e-6)
 
