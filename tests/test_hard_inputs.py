@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bmnet import DBM, RBM, BmnetError, BoltzmannMachine, Boundary
 from tests import oracle, zoo
-from tests.queries.helpers import EXACT, SAMPLING, each, peak_bytes
+from tests.queries.helpers import EXACT, SAMPLING, each, peak_bytes, worst_difference
 
 WEIGHTS, VISIBLE, HIDDEN = (
     np.array([[1, -2], [0, 3], [2, 1]]),
@@ -109,6 +109,17 @@ def test_other_methods_are_right_or_flagged_at_any_strength(model, method):
             assert "max_bond" in str(error)
         else:
             assert not found.reliable or abs(found.value - expected) < 4 * found.error + 1e-8
+
+
+@EXTREMES
+@each({"compiled": EXACT["compiled"]} | SAMPLING)
+def test_other_marginals_are_right_or_flagged_at_any_strength(model, method):
+    try:
+        found = model.marginals(method=method)
+    except BmnetError as error:
+        assert "max_bond" in str(error)
+    else:
+        assert not found.reliable or worst_difference(found, model.graph) < 4 * found.error + 1e-8
 
 
 def read_only(array):

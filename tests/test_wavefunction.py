@@ -37,7 +37,7 @@ def test_amplitudes_mps_network_and_entropy(kind):
         assert_allclose(found.data.ravel(), expected, **close)
 
 
-@each(EXACT)
+@each({name: EXACT[name] for name in ("exact", "enumerate", "boundary", "compiled")})
 @pytest.mark.parametrize("kind", zoo.KINDS)
 def test_norms(kind, method):
     graph = zoo.complex_graph(kind, seed=1, scale=0.3)

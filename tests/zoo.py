@@ -70,6 +70,28 @@ def complex_graph(kind, seed=0, scale=0.5):
     return graph
 
 
+def irregular_graph(seed, scale=0.7):
+    """Up to five layers, with visibility, clamps, edges and zero weights left to chance."""
+    rng = np.random.default_rng(seed)
+    graph = nx.DiGraph(units=UNITS[rng.integers(2)], offset=rng.normal())
+    count = int(rng.integers(1, 6))
+    sizes, shown = rng.integers(1, 1 + 12 // count, count).tolist(), rng.integers(count)
+    for name, size in enumerate(sizes):
+        visible = name == shown or rng.random() < 0.3
+        graph.add_node(name, size=size, bias=rng.normal(0, scale, size), visible=visible)
+        if rng.random() < 0.3:
+            values = rng.choice([1.0, -1.0 if graph.graph["units"] == "spin" else 0.0], size)
+            chosen = rng.random(size) < rng.choice([0.3, 1])
+            graph.nodes[name]["clamped"] = np.where(chosen, values, np.nan)
+    for u, v in np.argwhere(rng.random((count, count)) < 0.35).tolist():
+        weights = rng.normal(0, scale, (sizes[u], sizes[v]))
+        weights *= rng.random(weights.shape) < rng.choice([0, 0.4, 1, 1])
+        if u == v:
+            weights = np.triu(weights, 1) + np.triu(weights, 1).T
+        graph.add_edge(u, v, weights=sparse.csr_array(weights) if rng.random() < 0.3 else weights)
+    return graph
+
+
 def data_rows(graph, rows, seed=0, missing=0.0):
     """Uniformly random visible rows, with NaN in a share of the entries."""
     rng = np.random.default_rng(seed)

@@ -4,7 +4,6 @@ The visible units run as columns that stay open, and one boundary sweeps the who
 deepest rows to those that touch them. What is left is the MPS.
 """
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,10 +16,11 @@ from bmnet.model.spins import Spins
 from bmnet.network.fused import Edge, Fused
 from bmnet.network.grid import fill_grid
 from bmnet.network.layout import Layout, plan_layout
+from bmnet.queries.mps_checks import distance_at_modes, reordered, squared_distance
 from bmnet.queries.network import with_visible_wires
 from bmnet.runtime.tasks import map_tasks
+from bmnet.runtime.threads import serial_blas
 from bmnet.sweep.sweeper import Sweeper, breakdown
-from bmnet.sweep.two_sided import overlaps
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductState
@@ -80,28 +80,19 @@ def _unit_mps(model: Canonical, max_bond: Any) -> "MatrixProductState":
 
 
 def _checked_sweep(spins: Spins, layout: Layout, sweeper: Sweeper) -> Edge:
-    """Later rows can favour what a truncation dropped, which its discarded weight does not show.
-
-    So a second sweep takes each stage's rows in the opposite order, and the two must agree.
-    """
-    fused = [Fused(fill_grid(spins, each), 1) for each in (layout, _reordered(layout))]
+    fused = [Fused(fill_grid(spins, each), 1) for each in (layout, reordered(layout))]
     sweeper.over(fused[0]).refuse_if_out_of_reach(0)
-    edge, other = map_tasks(_sweep, sweeper, fused, label="Contracting")
-    doubt = max(edge.discarded, _squared_distance(edge, other))
-    if doubt > _TOLERATED:
+    with serial_blas():
+        edge, other = map_tasks(_sweep, sweeper, fused, label="Contracting")
+        at_modes = distance_at_modes(spins, layout.wires.is_open, edge)
+    doubt = np.max([edge.discarded, squared_distance(edge, other), at_modes])
+    if not doubt <= _TOLERATED:
         warn_inaccurate(
             f"Truncation to max_bond={sweeper.max_bond} matters: the squared distance from the "
-            f"true state is about {doubt:.2g} of its squared norm. Raise max_bond."
+            f"true state is about {doubt:.2g} of its squared norm. Raise max_bond. If that does "
+            "not help, the couplings are too strong for an MPS in floating point."
         )
     return edge
-
-
-def _reordered(layout: Layout) -> Layout:
-    """Reverse each run of rows that cross the same columns."""
-    changes = 1 + np.flatnonzero(np.diff(layout.column_at, axis=0).any(axis=1))
-    return replace(
-        layout, rows=np.concatenate([run[::-1] for run in np.split(layout.rows, changes)])
-    )
 
 
 def _sweep(sweeper: Sweeper, fused: Fused) -> Edge:
@@ -112,16 +103,7 @@ def _sweep(sweeper: Sweeper, fused: Fused) -> Edge:
     for site in edge.sites[count:][::-1]:
         tail = site[:, 0] @ tail
         norm = np.linalg.norm(tail)
+        if not norm > 0:
+            raise breakdown("vanished", sweeper.max_bond)
         tail, log_scale = tail / norm, log_scale + np.log(norm)
     return Edge([*edge.sites[: count - 1], edge.sites[count - 1] @ tail], log_scale, edge.discarded)
-
-
-def _squared_distance(a: Edge, b: Edge) -> float:
-    """‖a − b‖² over the larger squared norm."""
-    logs = []
-    for x, y in ((a, a), (b, b), (a, b)):
-        joined, log_scale = overlaps([site.conj() for site in x.sites], y.sites)
-        logs.append((joined[0].item().real, log_scale + x.log_scale + y.log_scale))
-    peak = max(log_scale for _, log_scale in logs[:2])
-    aa, bb, ab = (value * np.exp(log_scale - peak) for value, log_scale in logs)
-    return float(aa + bb - 2 * ab)

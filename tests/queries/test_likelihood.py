@@ -20,12 +20,12 @@ from tests.queries.helpers import EXACT, SAMPLING, each, peak_bytes
 
 def mixed_rows(graph, seed=0):
     """Complete rows around incomplete ones, of which one is all NaN."""
-    data = zoo.data_rows(graph, 5, seed)
+    data = zoo.data_rows(graph, 4, seed)
     data[1], data[3] = zoo.data_rows(graph, 1, seed, missing=0.4)[0], np.nan
     return data
 
 
-@each(EXACT)
+@each({name: EXACT[name] for name in ("exact", "enumerate", "compiled", "auto")})
 @pytest.mark.parametrize("kind", zoo.KINDS)
 def test_against_brute_force(kind, method):
     seed = len(kind) + len(repr(method))

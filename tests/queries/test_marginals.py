@@ -4,29 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
 from scipy.special import expit
 
 from bmnet import AIS, DBM, RBM, Auto, BoltzmannMachine, Boundary
 from tests import oracle, zoo
-from tests.queries.helpers import EXACT, SAMPLING, each
-
-
-def worst_difference(found, graph):
-    means, correlations = oracle.marginals(graph)
-    assert list(found.means) == list(means) and list(found.correlations) == list(correlations)
-    differences = [found.means[name] - means[name] for name in means]
-    for edge, expected in correlations.items():
-        weights, moments = graph.edges[edge]["weights"], found.correlations[edge]
-        assert moments.shape == weights.shape
-        if sparse.issparse(weights):
-            assert_array_equal(moments.indptr, weights.indptr)
-            assert_array_equal(moments.indices, weights.indices)
-            entries = moments.tocoo()
-            differences.append(entries.data - expected[entries.row, entries.col])
-        else:
-            differences.append((moments - expected).ravel())
-    return np.abs(np.concatenate(differences)).max()
+from tests.queries.helpers import EXACT, SAMPLING, each, worst_difference
 
 
 @each(EXACT)

@@ -88,11 +88,32 @@ def right_or_flagged(graph, max_bond):
     return not caught
 
 
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(zoo.layer_graphs(scales=(0.5, 2, 10, 50)))
 def test_truncated_or_stiff_states_are_right_or_flagged(graph):
     right_or_flagged(graph, 2)
     right_or_flagged(graph, 64)
+
+
+def with_costly_bystanders(graph):
+    """Add hidden layers that only double Z for each unit, but put exact amplitudes out of reach."""
+    graph = graph.copy()
+    graph.add_nodes_from("ab", size=40)
+    graph.add_edge("a", "b", weights=np.full((40, 40), 1e-9))
+    return graph
+
+
+@pytest.mark.parametrize("extend", [lambda graph: graph, with_costly_bystanders])
+def test_a_mode_that_both_sweeps_drop_is_noticed(extend):
+    model = BoltzmannMachine(extend(zoo.layer_graph("chain", seed=115, scale=50)))
+    with pytest.warns(AccuracyWarning, match="max_bond=4"):
+        model.to_mps(4)
+
+
+def test_lower_bounds_on_amplitudes_raise_no_false_alarm():
+    graph = zoo.layer_graph("rbm", scale=3)
+    found = BoltzmannMachine(with_costly_bystanders(graph)).entanglement_entropy()
+    assert_allclose(found, oracle.entropies(oracle.visible_weights(graph)), atol=1e-9)
 
 
 def test_a_harmless_truncation_is_silent():

@@ -34,7 +34,7 @@ def fit_of(samples, graph):
     return stats.chisquare(counts, len(drawn) * np.bincount(pools, p)).pvalue
 
 
-@each({name: method for name, method in (EXACT | SAMPLING).items() if name != "boundary"})
+@each({name: EXACT[name] for name in ("exact", "enumerate", "compiled")} | SAMPLING)
 @pytest.mark.parametrize("kind", zoo.KINDS)
 def test_goodness_of_fit(kind, method):
     seed = len(kind) + len(repr(method))

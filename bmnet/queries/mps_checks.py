@@ -1,0 +1,95 @@
+"""How far a swept MPS is from the true state, as a squared distance over its squared norm.
+
+Later rows can favour what a truncation, or mere rounding, dropped earlier. The discarded weight
+does not show that, so the MPS is compared with a second sweep and with true amplitudes.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import entr
+
+from bmnet.methods.auto.routes import exact_row_route
+from bmnet.methods.base import RowProblem
+from bmnet.model.spins import Conditional, Spins
+from bmnet.network.fused import Edge
+from bmnet.network.layout import Layout
+from bmnet.sampling.modes import ModeFinder
+from bmnet.sweep.two_sided import overlaps
+
+_MODES, _EXACT_SECONDS = 16, 0.5
+# An amplitude this many nats above the whole norm is as wrong as any, and its square still fits.
+_FAR_OFF = 300.0
+
+
+def reordered(layout: Layout) -> Layout:
+    """Reverse each run of rows that cross the same columns."""
+    changes = 1 + np.flatnonzero(np.diff(layout.column_at, axis=0).any(axis=1))
+    return replace(
+        layout, rows=np.concatenate([run[::-1] for run in np.split(layout.rows, changes)])
+    )
+
+
+def squared_distance(a: Edge, b: Edge) -> float:
+    """‖a − b‖² over the larger squared norm."""
+    logs = [_overlap(a, a), _overlap(b, b), _overlap(a, b)]
+    peak = max(log_scale for _, log_scale in logs[:2])
+    aa, bb, ab = (value * np.exp(log_scale - peak) for value, log_scale in logs)
+    return float(aa + bb - 2 * ab)
+
+
+def distance_at_modes(spins: Spins, is_open: np.ndarray, edge: Edge) -> float:
+    """The part of the squared distance that lies in the visible states of the model's modes."""
+    if not spins.couplings.any():
+        return 0.0
+    means = ModeFinder(spins).find(spins, np.random.default_rng(0)).distinct[:_MODES]
+    means = np.where(is_open, np.copysign(1.0, means), means)
+    visible, firsts = np.unique(means[:, is_open], axis=0, return_index=True)
+    value, log_scale = _overlap(edge, edge)
+    log_norm = (np.log(value) + log_scale) / 2
+    found = _amplitudes(edge, visible, log_norm)
+
+    def scaled(logs: np.ndarray) -> np.ndarray:
+        logs = logs - spins.constant - log_norm
+        return np.exp(logs - np.maximum(logs.real - _FAR_OFF, 0))
+
+    logs = _exact_logs(spins, is_open, visible)
+    if logs is not None:
+        return float(np.sum(np.abs(scaled(logs) - found) ** 2))
+    if spins.is_complex:
+        return 0.0
+    shortfalls = scaled(_mean_field_bounds(spins, means[firsts])) - found
+    return float(np.sum(shortfalls[shortfalls > 0] ** 2))
+
+
+def _mean_field_bounds(spins: Spins, means: np.ndarray) -> np.ndarray:
+    """Lower bounds on ln of the sum over the spins whose means are not ±1."""
+    pulls = spins.fields + 0.5 * (means @ spins.matrix)
+    entropies = entr((1 + means) / 2) + entr((1 - means) / 2)
+    return spins.constant + (pulls * means + entropies).sum(axis=1)
+
+
+def _exact_logs(spins: Spins, is_open: np.ndarray, visible: np.ndarray) -> np.ndarray | None:
+    """ln of the true amplitudes, if they are cheap."""
+    conditional = Conditional(spins, is_open)
+    if not conditional.rest.couplings.any():
+        return conditional.summed_out(visible)
+    constants, fields = conditional.given(visible)
+    problem = RowProblem(conditional.rest, (fields != fields[0]).any(axis=0), len(fields))
+    method = exact_row_route(problem, _EXACT_SECONDS, moments=False)
+    return constants + method._row_summer(problem)(fields).values if method else None
+
+
+def _amplitudes(edge: Edge, visible: np.ndarray, log_norm: float) -> np.ndarray:
+    vectors, logs = np.ones((len(visible), 1)), np.full(len(visible), edge.log_scale - log_norm)
+    for site, values in zip(edge.sites, visible.T, strict=True):
+        vectors = np.einsum("rl,lrk->rk", vectors, site[:, (values < 0).astype(int)])
+        peaks = np.maximum(np.abs(vectors).max(axis=1), np.finfo(float).tiny)
+        vectors, logs = vectors / peaks[:, None], logs + np.log(peaks)
+    return vectors[:, 0] * np.exp(logs)
+
+
+def _overlap(a: Edge, b: Edge) -> tuple[float, float]:
+    """The real part of ⟨a|b⟩, as a factor and the ln of a scale."""
+    joined, log_scale = overlaps([site.conj() for site in a.sites], b.sites)
+    return joined[0].item().real, log_scale + a.log_scale + b.log_scale
