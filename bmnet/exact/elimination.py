@@ -17,6 +17,7 @@ from bmnet.runtime.limits import power_of_two
 
 # Past this width nothing can be contracted, and following the order further would only be slow.
 HOPELESS_BITS = 64
+_LAYER_FAVOUR = 1.5
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,15 @@ def best_order(leaves: Sequence[tuple[int, ...]], bits: Sequence[float], summed:
         for index in leaf:
             neighbours[index].update(other for other in leaf if other != index)
     starts = _openings(neighbours, bits, summed)
-    orders = [_complete(start, neighbours, bits, summed) for start in starts]
-    return min(orders, key=lambda order: (order.entries, order.bits))
+    layered, *others = (_complete(start, neighbours, bits, summed) for start in starts)
+    best = min([layered, *others], key=lambda order: (order.entries, order.bits))
+    # Whole layers slice at no cost, which is worth more than a small saving.
+    return layered if layered.entries < _LAYER_FAVOUR * best.entries else best
 
 
 def _openings(
     neighbours: list[set[int]], bits: Sequence[float], summed: int
 ) -> Iterator[list[int]]:
-    yield []
     # Whole layers: a set of uncoupled bundles, those with the narrowest neighbourhoods first.
     uncoupled: list[int] = []
     blocked: set[int] = set()
@@ -51,6 +53,7 @@ def _openings(
             uncoupled.append(index)
             blocked |= neighbours[index]
     yield uncoupled
+    yield []
     # A front that moves across a lattice.
     links = np.array([(i, j) for i in range(summed) for j in neighbours[i] if j < summed], np.int32)
     if len(links):

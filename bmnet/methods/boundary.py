@@ -44,8 +44,9 @@ class Boundary(Method):
 
     Example:
         >>> from bmnet import RBM, Boundary
-        >>> RBM(20, 20, seed=0).estimate_log_z(method=Boundary(16)).error < 0.01
-        True
+        >>> model = RBM(20, 20, seed=0)
+        >>> round(model.log_z(method=Boundary(16)), 2), round(model.log_z(method="exact"), 2)
+        (33.14, 33.14)
     """
 
     max_bond: int = 32

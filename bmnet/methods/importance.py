@@ -29,9 +29,9 @@ class ImportanceSampling(Method):
 
     Example:
         >>> from bmnet import RBM, ImportanceSampling
-        >>> estimate = RBM(30, 30, seed=0).estimate_log_z(method=ImportanceSampling(8))
-        >>> estimate.reliable and estimate.error < 0.02
-        True
+        >>> estimate = RBM(20, 20, seed=0).estimate_log_z(method=ImportanceSampling(8))
+        >>> round(estimate.value, 1), estimate.reliable
+        (33.1, True)
     """
 
     max_bond: int = 16

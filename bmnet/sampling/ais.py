@@ -76,7 +76,7 @@ def annealed(
     reverse_steps = min(int(_REVERSE_SHARE * steps * chains / check_chains), steps)
     if reverse_steps > 0:
         coarse = np.interp(even_schedule(reverse_steps), even_schedule(steps), betas)
-        states = _reverse_starts(modes, main, check_chains, rng)
+        states = _reverse_starts(modes.serious(weights.log_mean), main, check_chains, rng)
         (reverse,) = annealer.run(
             [Run(bases[start], coarse[::-1], check_chains, new_seed(), states)],
             executor,

@@ -18,7 +18,7 @@ _CLIMBS, _CLIMB_ENTRIES = 24, 3e7
 _COOLING_WORK = 4e4
 # Mean field sticks in poor states once some spin's couplings have about this norm.
 _STICKY = 1.25
-_PROBED_MODES = 128
+_PROBED_MODES, _NEGLIGIBLE = 128, 12.0
 # With no more couplings than this for each spin, two modes differ in separate clusters.
 _SPARSE_PAIRS, _SPARSE_RESTARTS = 6, 128
 
@@ -43,6 +43,11 @@ class Modes:
         for i, rounded in enumerate(np.round(2 * best_first).astype(np.int8)):
             firsts.setdefault(rounded.tobytes(), i)
         return best_first[list(firsts.values())]
+
+    def serious(self, log_z: float) -> "Modes":
+        """Drop the modes too light to matter, even if their bounds are much looser than the best."""
+        kept = self.bounds >= self.bound - _NEGLIGIBLE - 2 * max(log_z - self.bound, 0)
+        return Modes(self.means[kept], self.bounds[kept])
 
     def probes(
         self, kept: np.ndarray, count: int, rng: np.random.Generator

@@ -40,14 +40,16 @@ def absorb(
     edge = Edge(sites)
     with double_precision(backend):
         for x, masks in enumerate(ending.tolist()):
-            edge = _absorb_row(edge, [each[x] for each in terms], int(limits.max()), backend)
+            edge = _absorb_row(edge, [each[x] for each in terms], limits, backend)
             if not np.isfinite(edge.log_scale):
                 break
             edge.sites[:] = map(_summed, edge.sites, masks)
     return edge
 
 
-def _absorb_row(edge: Edge, terms: list[np.ndarray], max_bond: int, backend: str | None) -> Edge:
+def _absorb_row(
+    edge: Edge, terms: list[np.ndarray], limits: np.ndarray, backend: str | None
+) -> Edge:
     width = len(edge.sites)
     tensors = []
     for y, site in enumerate(edge.sites):
@@ -59,8 +61,11 @@ def _absorb_row(edge: Edge, terms: list[np.ndarray], max_bond: int, backend: str
         tensors.append(_tensor(wire, 1, y, width, [f"k{y}"], backend))
     network = as_grid_network(tensors, 2, width)
     log = _TruncationLog(error=None)
+    # Then quimb leaves the bonds alone, which is faster and keeps small entries exact.
+    fits = all(2 * len(edge.sites[y]) <= limits[y] for y in range(1, width))
     network.contract_boundary_(
-        max_bond=max_bond,
+        max_bond=int(limits.max()),
+        compress_late=not fits,
         cutoff=0.0,
         sequence=("xmin",),
         max_separation=0,
@@ -68,7 +73,7 @@ def _absorb_row(edge: Edge, terms: list[np.ndarray], max_bond: int, backend: str
         compress_opts={"compress_opts": {"info": log}},
     )
     sites = _sites_of([network[0, y] for y in range(width)])
-    # Every site but the last is now an isometry.
+    # After a compression, every site but the last is an isometry.
     norm = float(np.linalg.norm(sites[-1]))
     if not 0 < norm < np.inf:
         return Edge(edge.sites, -np.inf, edge.discarded)
