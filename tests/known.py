@@ -1,0 +1,77 @@
+"""Models too large for brute force, whose ln Z has a formula of its own."""
+
+from itertools import product
+
+import networkx as nx
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+import bmnet
+
+
+def signs(count):
+    return np.array(list(product([1.0, -1.0], repeat=count)))
+
+
+def chain_log_z(model):
+    """Transfer matrices along a chain of spin layers; the first may be of any size."""
+    graph = model.graph
+    names = list(graph)
+    bias = [graph.nodes[name]["bias"] for name in names]
+    states = signs(len(bias[1]))
+    fields = bias[0] + states @ graph.edges[names[0], names[1]]["weights"].T
+    logs = np.logaddexp(fields, -fields).sum(axis=1) + states @ bias[1]
+    for depth in range(2, len(names)):
+        weights, upper = (
+            graph.edges[names[depth - 1], names[depth]]["weights"],
+            signs(len(bias[depth])),
+        )
+        logs = logsumexp(logs[:, None] + states @ weights @ upper.T, axis=0) + upper @ bias[depth]
+        states = upper
+    return logsumexp(logs) + graph.graph["offset"]
+
+
+def two_group_rbm(visible, hidden, scale, seed=0):
+    """The hidden spins are copies of two, so Z is a sum over how many of each are up."""
+    rng, copies = np.random.default_rng(seed), hidden // 2
+    weights, bias = rng.normal(0, scale, (visible, 2)), rng.normal(0, scale, visible)
+    ups = np.array(list(product(range(copies + 1), repeat=2)))
+    ways = (gammaln(copies + 1) - gammaln(ups + 1) - gammaln(copies - ups + 1)).sum(axis=1)
+    fields = bias + (2 * ups - copies) @ weights.T
+    model = bmnet.RBM.from_arrays(np.tile(weights, copies), bias, np.zeros(hidden), units="spin")
+    return model, logsumexp(ways + np.logaddexp(fields, -fields).sum(axis=1))
+
+
+def peaked_rbm(seed=0):
+    """Like a trained model: the rows pull hard on the columns, and all of them together cancel."""
+    rng = np.random.default_rng(seed)
+    visible_bias = np.sort(rng.normal(0, 2, 200))
+    weights = rng.normal(0, 0.08, (200, 14))
+    weights += rng.normal(0, 0.15, (4, 14)).repeat(50, axis=0)
+    hidden_bias = -np.tanh(visible_bias) @ weights
+    model = bmnet.RBM.from_arrays(weights, visible_bias, hidden_bias, units="spin")
+    return model, chain_log_z(model)
+
+
+def lattice_glass(side, scale, seed):
+    rng, graph = np.random.default_rng(seed), nx.grid_2d_graph(side, side)
+    nx.set_edge_attributes(graph, {edge: rng.normal(0, scale) for edge in graph.edges}, "weight")
+    nx.set_node_attributes(graph, {node: rng.normal(0, scale / 3) for node in graph}, "bias")
+    down = np.array(
+        [[graph.edges[(x, y), (x + 1, y)]["weight"] for y in range(side)] for x in range(side - 1)]
+    )
+    states, logs = signs(side), np.zeros(2**side)
+    for x in range(side):
+        if x:
+            # One spin of the row at a time, which keeps this at side × 2**side terms.
+            logs = logs.reshape([2] * side)
+            for y, coupling in enumerate(down[x - 1]):
+                logs = np.logaddexp(logs + coupling, np.flip(logs, y) - coupling)
+        along = [graph.edges[(x, y), (x, y + 1)]["weight"] for y in range(side - 1)]
+        logs = logs.ravel() + (states[:, 1:] * states[:, :-1]) @ along
+        logs += states @ [graph.nodes[x, y]["bias"] for y in range(side)]
+    return bmnet.BoltzmannMachine.from_units(graph, units="spin"), logsumexp(logs)
+
+
+def is_right_or_flagged(estimate, truth):
+    return not estimate.reliable or abs(estimate.value - truth) <= max(0.1, 5 * estimate.error)

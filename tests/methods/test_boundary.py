@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from hypothesis import given
+
+from bmnet import DBM, RBM, AccuracyWarning, BmnetError, BoltzmannMachine, Boundary
+from tests import known, oracle, zoo
+
+both_engines = pytest.mark.parametrize("engine", ["quimb", "compiled"])
+
+
+@both_engines
+@pytest.mark.parametrize("precondition", [True, False])
+@given(graph=zoo.layer_graphs())
+def test_full_bond_size_is_exact(engine, precondition, graph):
+    method = Boundary(4096, engine=engine, precondition=precondition)
+    estimate = BoltzmannMachine(graph).estimate_log_z(method=method)
+    assert estimate.value == pytest.approx(oracle.log_z(graph), abs=1e-9)
+    assert estimate.reliable and estimate.error < 1e-6
+
+
+@pytest.mark.parametrize("precondition", [True, False])
+@pytest.mark.parametrize("max_bond", [3, 8])
+@pytest.mark.parametrize("sizes", [[14, 13], [20, 17], [30, 27], [9, 8, 9, 8, 9]])
+def test_the_engines_truncate_alike(sizes, max_bond, precondition):
+    model = DBM(sizes, scale=0.1, seed=0)
+    first, second = (
+        model.estimate_log_z(method=Boundary(max_bond, engine=engine, precondition=precondition))
+        for engine in ("quimb", "compiled")
+    )
+    assert first.value == pytest.approx(second.value, abs=1e-8)
+    # One takes shares of the norm at each bond and the other at each row: a second-order gap.
+    discarded = first.details["discarded_weight"]
+    assert discarded == pytest.approx(second.details["discarded_weight"], rel=discarded, abs=1e-12)
+
+
+@both_engines
+def test_a_deep_chain_converges(engine):
+    model = DBM([9] * 8, scale=0.1, seed=0)
+    truth = known.chain_log_z(model)
+    off = [abs(model.log_z(method=Boundary(D, engine=engine)) - truth) for D in (4, 64, 512)]
+    assert off[2] < 1e-11 and off[1] < 1e-3 * off[0] < 1e-5
+
+
+@both_engines
+def test_a_model_too_wide_to_enumerate(engine):
+    model, truth = known.two_group_rbm(50, 40, 0.03)
+    assert model.log_z(method=Boundary(16, engine=engine)) == pytest.approx(truth, abs=1e-6)
+
+
+def test_preconditioning_rescues_a_peaked_model():
+    model, truth = known.peaked_rbm()
+    assert model.log_z(method=Boundary(16, engine="compiled")) == pytest.approx(truth, abs=0.01)
+    published = Boundary(16, engine="compiled", precondition=False)
+    with pytest.warns(AccuracyWarning, match="Raise max_bond"):
+        assert abs(model.log_z(method=published) - truth) > 1
+
+
+def test_a_negative_contraction_raises_with_the_remedy():
+    messages = []
+    for seed in range(12):
+        try:
+            RBM(12, 12, scale=1, seed=seed).estimate_log_z(
+                method=Boundary(3, engine="compiled", precondition=False)
+            )
+        except BmnetError as error:
+            messages.append(str(error))
+    assert any("non-positive" in message and "Raise max_bond" in message for message in messages)
+
+
+@pytest.mark.parametrize("scale, seed", [(2, 0), (5, 0), (5, 3)])
+@pytest.mark.parametrize("max_bond", [2, 16])
+def test_a_glass_is_right_or_flagged(scale, seed, max_bond):
+    model, truth = known.lattice_glass(12, scale, seed)
+    estimate = model.estimate_log_z(method=Boundary(max_bond, engine="compiled"))
+    assert known.is_right_or_flagged(estimate, truth)
+
+
+def test_the_error_covers_the_truncation():
+    model = RBM(40, 14, scale=0.25, seed=0)
+    estimate = model.estimate_log_z(method=Boundary(4, engine="compiled"))
+    off = abs(estimate.value - known.chain_log_z(model))
+    assert estimate.reliable and 1e-3 < off < 3 * estimate.error < 1
+    assert np.isfinite([estimate.details[key] for key in ("lower_bound", "sampled_value")]).all()
+
+
+def test_a_bond_beyond_memory_is_refused():
+    with pytest.raises(BmnetError, match="GiB.*smaller max_bond"):
+        RBM(100, 100, seed=0).log_z(max_bond=10**6)
