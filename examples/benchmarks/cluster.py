@@ -5,10 +5,9 @@ The workers are processes on this machine, so it needs two idle cores. The model
 """
 
 import logging
-from contextlib import ExitStack
-from functools import partial
+import statistics
 
-from common import duration, fresh, paired, parse, parser, write_table
+from common import duration, fresh, parse, parser, timed, write_table
 from distributed import Client, LocalCluster
 
 import bmnet
@@ -28,24 +27,24 @@ def cluster(workers: int) -> LocalCluster:
     )
 
 
+def seconds_on(workers: int, model: bmnet.RBM, expected: float, repeats: int) -> float:
+    """One cluster at a time, because even an idle one takes some of the cores."""
+    with cluster(workers) as processes, Client(processes) as client:
+        method = bmnet.Exact(executor=client)
+        bmnet.RBM(22, 22, seed=1).log_z(method=method)  # the workers import bmnet
+        runs = [timed(lambda: fresh(model).log_z(method=method)) for _ in range(repeats)]
+    for value, _ in runs:
+        if value != expected:
+            raise RuntimeError(f"The cluster gave {value!r}, and this process {expected!r}.")
+    return statistics.median(seconds for _, seconds in runs)
+
+
 def main() -> None:
     arguments = parse(parser(__doc__))
-    size = 24 if arguments.quick else 26
+    size, repeats = (22, 1) if arguments.quick else (25, 3)
     model = bmnet.RBM(size, size, seed=0)
-    local = fresh(model).estimate_log_z(method="exact")
-
-    def contract(client: Client) -> None:
-        value = fresh(model).log_z(method=bmnet.Exact(executor=client))
-        if value != local.value:
-            raise RuntimeError(f"The cluster gave {value!r}, and this process {local.value!r}.")
-
-    with ExitStack() as stack:
-        calls = []
-        for workers in (1, 2):
-            client = Client(stack.enter_context(cluster(workers)), set_as_default=False)
-            calls.append(partial(contract, stack.enter_context(client)))
-            calls[-1]()  # the workers import bmnet
-        one, two = paired(*calls, seconds=0 if arguments.quick else 40)
+    local = model.estimate_log_z(method="exact")
+    one, two = (seconds_on(workers, model, local.value, repeats) for workers in (1, 2))
     case = [f"RBM {size} × {size}", local.details["slices"]]
     write_table(
         arguments.out / "cluster.md",
