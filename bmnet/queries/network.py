@@ -4,16 +4,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bmnet.errors import CostError
+from bmnet.errors import CostError, warn_inaccurate
 from bmnet.model.canonical import Canonical
 from bmnet.model.spins import Spins
-from bmnet.network.grid import fill_grid
+from bmnet.network.grid import Grid, fill_grid
 from bmnet.network.layout import plan_layout
 
 if TYPE_CHECKING:
     from quimb.tensor import TensorNetwork2D
 
 _MAX_TENSORS = 2 * 10**6
+# Of two entries of a tensor that are this many nats apart, the smaller underflows.
+_FLOAT_RANGE = 700
 
 
 def with_visible_wires(model: Canonical) -> tuple[Spins, np.ndarray]:
@@ -55,4 +57,17 @@ def tensor_network(model: Canonical, open_visible: bool, precondition: bool) -> 
             spin: (f"k{i}", basis)
             for i, (spin, basis) in enumerate(zip(wires, model.leg_bases(), strict=True))
         }
-    return sites.tensor_network(fill_grid(spins, layout), tags, legs)
+    grid = fill_grid(spins, layout)
+    if not precondition and (span := _contested_span(grid)) > _FLOAT_RANGE:
+        warn_inaccurate(
+            f"One row of this network sets states {span:.0f} nats apart that other rows can bring "
+            "together again, so even an exact contraction in floating point can lose some. "
+            "Pass precondition=True."
+        )
+    return sites.tensor_network(grid, tags, legs)
+
+
+def _contested_span(grid: Grid) -> float:
+    """The widest range that one row's fields span, as far as the couplings could undo it."""
+    reach = np.abs(grid.couplings.real).sum(axis=0)
+    return float(2 * np.minimum(np.abs(grid.fields.real), reach).sum(axis=1).max())

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bmnet import DBM, RBM, BmnetError, BoltzmannMachine, Boundary
+from bmnet import DBM, RBM, AccuracyWarning, BmnetError, BoltzmannMachine, Boundary
 from tests import oracle, zoo
 
 
@@ -157,6 +157,21 @@ def test_preconditioning_rescues_the_truncation_of_a_biased_model():
         network.contract_boundary_from_xmax_((30, 59), max_bond=4, cutoff=0.0)
         errors.append(abs(log_value(network) - model.log_z()))
     assert errors[1] < errors[0] / 10
+
+
+def test_a_network_that_would_underflow_asks_for_preconditioning():
+    # As spins, these hidden units have biases of 500, which the visible units undo.
+    model = RBM.from_arrays(np.full((100, 2), 20), np.full(100, -60), [0, 0], units="binary")
+    with pytest.warns(AccuracyWarning, match="precondition=True"):
+        model.to_tensor_network()
+    assert log_value(model.to_tensor_network(precondition=True)) == pytest.approx(np.log(4))
+
+
+def test_large_biases_alone_need_no_preconditioning():
+    graph = zoo.layer_graph("rbm")
+    graph.nodes["h1"]["bias"] = 800 * np.sign(graph.nodes["h1"]["bias"])
+    network = BoltzmannMachine(graph).to_tensor_network()
+    assert log_value(network) == pytest.approx(oracle.log_z(graph), abs=1e-9)
 
 
 def test_two_networks_share_only_their_open_legs():
