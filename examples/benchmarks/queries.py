@@ -1,0 +1,143 @@
+"""What the queries cost, beside ln Z and beside plain numpy. Writes queries.md."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import quimb as qu
+from common import duration, fresh, paired, parse, parser, peak_mib, timed, write_table
+from models import mnist_images, mnist_rbm
+
+import bmnet
+
+Row = tuple[str, str, str, str]
+
+METHODS = {
+    "Exact()": bmnet.Exact(),
+    "Enumerate()": bmnet.Enumerate(),
+    "Boundary(8)": bmnet.Boundary(8),
+    'Boundary(8, engine="compiled")': bmnet.Boundary(8, engine="compiled"),
+    "ImportanceSampling(8)": bmnet.ImportanceSampling(8),
+    "AIS(steps=1000)": bmnet.AIS(steps=1000),
+    "Auto()": bmnet.Auto(),
+}
+# Fewer rows only raise a ratio, and spare time where a method is slow.
+ROW_COUNTS = dict(zip(METHODS, [256, 1000, 1000, 50, 20, 20, 1000], strict=True))
+
+# The reference values of the corpus.
+LIKELIHOODS = {"matlab/mnistvh.mat": -172.914603752, "npz/mushrooms20.npz": -22.477889966}
+LOG_NORMS = {2: "42.095450", 1: "49.4224 ± 0.0003"}
+ENERGIES = {2: "-2.127086", 1: "-1.27214"}
+
+
+def compared(what: str, ours: float, baseline: float) -> Row:
+    return what, duration(ours), duration(baseline), f"{ours / baseline:.2g}"
+
+
+def marginals(rbm: bmnet.BoltzmannMachine, quick: bool) -> Iterator[Row]:
+    dbm = bmnet.DBM([16, 16, 16] if quick else [20, 20, 20], seed=0)
+    for model in [dbm] if quick else [dbm, rbm]:
+        for name, method in METHODS.items():
+            calls = [
+                lambda model=model, method=method: fresh(model).marginals(method=method),
+                lambda model=model, method=method: fresh(model).estimate_log_z(method=method),
+            ]
+            # The DBM has warmed everything up, and the long grid's runs are too slow to repeat.
+            once = model is rbm and name not in ("Enumerate()", "Auto()")
+            times = [timed(call)[1] for call in calls] if once else paired(*calls, seconds=0.3)
+            yield compared(f"`marginals` against ln Z, {shape(model)}, `{name}`", *times)
+
+
+def shape(model: bmnet.BoltzmannMachine) -> str:
+    return "-".join(str(size) for _, size in model.graph.nodes(data="size"))
+
+
+def free_energy(rbm: bmnet.BoltzmannMachine, images: np.ndarray) -> np.ndarray:
+    graph, rows = rbm.graph, images.astype(float)
+    fields = rows @ graph.edges["v", "h1"]["weights"] + graph.nodes["h1"]["bias"]
+    return -rows @ graph.nodes["v"]["bias"] - np.logaddexp(0, fields).sum(axis=1)
+
+
+def rbm_likelihood(rbm: bmnet.BoltzmannMachine, images: np.ndarray) -> Row:
+    def ours() -> np.ndarray:
+        return fresh(rbm).log_prob(images)
+
+    def by_hand() -> np.ndarray:
+        return -free_energy(rbm, images) - fresh(rbm).log_z()
+
+    np.testing.assert_allclose(ours(), by_hand(), atol=1e-8)
+    what = f"`log_prob` of {len(images):,} images against ln Z and numpy's free energy"
+    return compared(f"{what}, {shape(rbm)}", *paired(ours, by_hand, seconds=1))
+
+
+def dbm_likelihood(dbm: bmnet.BoltzmannMachine, rows: np.ndarray, name: str) -> Row:
+    """The separate calls all cost the same, so a few are timed. Neither side pays for ln Z."""
+    model, method, few = fresh(dbm), METHODS[name], rows[:5]
+
+    def separately() -> np.ndarray:
+        return np.array([dbm.condition({"v": row}).log_z(method=method) for row in few])
+
+    model.estimate_log_likelihood(rows[:1], method=method)
+    log_z = model.estimate_log_z(method=method).value
+    log_probs, together = timed(partial(model.log_prob, rows, method=method))
+    sums, apart = timed(separately)
+    np.testing.assert_allclose(log_probs[: len(few)], sums - log_z, atol=0.05)
+    what = f"`log_prob` of {len(rows):,} rows against a `condition(...).log_z()` for each"
+    return compared(f"{what}, {shape(dbm)}, `{name}`", together, apart * len(rows) / len(few))
+
+
+def memory(model: bmnet.BoltzmannMachine, images: np.ndarray, counts: tuple[int, int]) -> Row:
+    model.log_prob(images[:64])
+    few, many = (
+        peak_mib(partial(model.log_prob, np.resize(images, (count, images.shape[1]))))
+        for count in counts
+    )
+    what = f"peak memory of `log_prob` and its output, {counts[1]:,} rows against {counts[0]:,}"
+    return f"{what}, {shape(model)}", f"{many:.1f} MiB", f"{few:.1f} MiB", f"{many / few:.2g}"
+
+
+def ising_energy(mps: "qu.tensor.MatrixProductState", field: float) -> float:
+    """Per site, under −Σ Z Z − field Σ X on a ring."""
+    x, z, total = qu.pauli("X").real, qu.pauli("Z").real, 0.0
+    for site in range(mps.L):
+        pair = mps.gate(z, site, contract=True).gate(z, (site + 1) % mps.L, contract=True)
+        total -= mps.H @ pair + field * (mps.H @ mps.gate(x, site, contract=True))
+    return float(np.real(total / (mps.H @ mps))) / mps.L
+
+
+def references(corpus: Path, quick: bool) -> Iterator[Row]:
+    mushrooms = np.loadtxt(corpus / "data/mushrooms.test.data", delimiter=",")
+    tables = (mnist_images(corpus, "test"), mushrooms)
+    for (path, known), data in zip(LIKELIHOODS.items(), tables, strict=True):
+        found = bmnet.load(corpus / path).estimate_log_likelihood(data).value
+        yield f"mean test log-likelihood, `{Path(path).name}`", f"{found:.9f}", f"{known:.9f}", ""
+    for field in () if quick else ENERGIES:
+        name = f"Ising1d_40_{field}_1.wf"
+        mps = bmnet.Wavefunction.load(corpus / "wavefunctions" / name).to_mps(64)
+        log_norm, energy = np.log(abs(mps.H @ mps)), ising_energy(mps, field)
+        yield f"ln ⟨ψ∣ψ⟩ from the MPS, `{name}`", f"{log_norm:.6f}", LOG_NORMS[field], ""
+        yield f"energy per site from the MPS, `{name}`", f"{energy:.6f}", ENERGIES[field], ""
+
+
+def measurements(corpus: Path | None, quick: bool) -> Iterator[Row]:
+    rbm, images = mnist_rbm(corpus, 15), mnist_images(corpus, "test")
+    dbm = bmnet.DBM([784, 20, 40], units="binary", seed=0)
+    yield from marginals(rbm, quick)
+    yield rbm_likelihood(rbm, images)
+    for name, count in ({"Auto()": 1000} if quick else ROW_COUNTS).items():
+        yield dbm_likelihood(dbm, images[:count], name)
+    yield memory(rbm, images, (1000, 100_000))
+    yield memory(dbm, images, (1000, 2000 if quick else 10_000))
+    if corpus:
+        yield from references(corpus, quick)
+
+
+def main() -> None:
+    arguments = parse(parser(__doc__))
+    rows = list(measurements(arguments.corpus, arguments.quick))
+    write_table(arguments.out / "queries.md", ["what", "bmnet", "baseline", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()
