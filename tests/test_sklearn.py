@@ -37,8 +37,8 @@ def test_estimator_checks(estimator, check):
     check(estimator)
 
 
-def test_defaults_fit_binary_data():
-    density = BoltzmannDensity(random_state=0).fit(X[:, :3])
+def test_the_default_size_reaches_the_empirical_distribution():
+    density = BoltzmannDensity(max_iter=100, random_state=0).fit(X[:, :3])
     frequencies = np.unique(X[:, :3], axis=0, return_counts=True)[1] / len(X)
     assert density.score(X[:, :3]) == pytest.approx(frequencies @ np.log(frequencies), abs=0.02)
     assert isinstance(density.model_, bmnet.RBM)

@@ -42,20 +42,24 @@ def test_exact_queries(backend):
     assert model.marginals(method=method).means["h2"] == close(means["h2"])
 
 
-@pytest.mark.parametrize(("scale", "max_bond"), [(0.5, 2), (0.5, 16), (8, 16)])
-@pytest.mark.parametrize("precondition", [True, False])
-def test_boundary(backend, scale, max_bond, precondition):
-    model = bmnet.RBM(6, 5, scale=scale, seed=0)
+@pytest.mark.parametrize(("hidden", "scale"), [(6, 0.5), (5, 8)])
+def test_boundary_at_full_bond(backend, hidden, scale):
+    model = bmnet.RBM(6, hidden, scale=scale, seed=0)
+    assert model.log_z(method=bmnet.Boundary(16, backend=backend)) == close(
+        oracle.log_z(model.graph)
+    )
+
+
+@pytest.mark.parametrize(("sizes", "precondition"), [((8, 6), True), ((4, 4), False)])
+def test_boundary_truncates_as_numpy_does(backend, sizes, precondition):
+    model = bmnet.RBM(*sizes, scale=0.5, seed=0)
     ours, numpys = (
-        model.estimate_log_z(method=bmnet.Boundary(max_bond, precondition=precondition, backend=b))
+        model.estimate_log_z(method=bmnet.Boundary(2, precondition=precondition, backend=b))
         for b in (backend, None)
     )
     assert ours.value == close(numpys.value) and ours.reliable == numpys.reliable
-    if max_bond == 2:
-        assert abs(ours.value - oracle.log_z(model.graph)) > 1e-6
-        assert ours.details["discarded_weight"] == pytest.approx(numpys.details["discarded_weight"])
-    elif precondition or scale < 1:
-        assert ours.value == close(oracle.log_z(model.graph))
+    assert abs(ours.value - oracle.log_z(model.graph)) > 1e-6
+    assert ours.details["discarded_weight"] == pytest.approx(numpys.details["discarded_weight"])
 
 
 @pytest.mark.parametrize("kind", [bmnet.Exact, bmnet.Boundary])

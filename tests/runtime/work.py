@@ -31,7 +31,7 @@ def cases():
     return {
         "exact": (
             bmnet.DBM([14, 14, 14], seed=0),
-            lambda executor: bmnet.Exact(max_bytes=2**16, executor=executor),
+            lambda executor: bmnet.Exact(max_bytes=2**14, executor=executor),
         ),
         "enumerate": (
             bmnet.RBM(64, 22, seed=0),
