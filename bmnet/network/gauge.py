@@ -6,6 +6,7 @@ from bmnet.model.spins import Spins
 from bmnet.network.wires import Wires
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_EDGE_SHARE, _EDGE_LIMIT = 0.25, 2.0
 
 
 def row_means(spins: Spins, wires: Wires) -> np.ndarray:
@@ -17,3 +18,13 @@ def row_means(spins: Spins, wires: Wires) -> np.ndarray:
     norms = np.sqrt(np.bincount(wires.pair_row, spins.couplings.real**2, spins.size))
     means = np.tanh(spins.fields.real[:, None] + norms[:, None] * _NODES) @ _WEIGHTS
     return np.where(wires.is_column, 0.0, means / _WEIGHTS.sum())
+
+
+def edge_fields(totals: np.ndarray) -> np.ndarray:
+    """The part of each column's total field that goes at each of its two ends.
+
+    Truncation favours the states where the boundary is large, so a boundary should lean from its
+    first row the way that the model does. More than this would lock it onto one mode, and the limit
+    keeps the other states within reach of rounding.
+    """
+    return np.clip(_EDGE_SHARE * totals.real, -_EDGE_LIMIT, _EDGE_LIMIT)

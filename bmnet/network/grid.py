@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmnet.model.spins import Spins
-from bmnet.network.gauge import row_means
+from bmnet.network.gauge import edge_fields, row_means
 from bmnet.network.layout import Layout
 
 
@@ -32,11 +32,15 @@ def fill_grid(spins: Spins, layout: Layout) -> Grid:
     couplings = np.zeros(layout.shape, spins.fields.dtype)
     couplings[crossings] = spins.couplings
     if layout.preconditioned:
-        # Take each row's linear part out, and hand the total back in equal shares.
+        # Take each row's linear part out, and hand the total back: to the ends, then evenly.
         linear = spins.couplings.real * row_means(spins, wires)[wires.pair_row]
         total = spins.fields + np.bincount(wires.pair_column, linear, spins.size)
-        shares = total / np.where(wires.is_column, layout.stop - layout.start, 1)
+        closed = wires.is_column & ~wires.is_open
+        edges = edge_fields(total) * closed
+        shares = (total - 2 * edges) / np.where(wires.is_column, layout.stop - layout.start, 1)
         fields = np.append(shares, 0)[layout.column_at]
+        for x in (layout.start, layout.stop - 1):
+            fields[x[closed], layout.slot[closed]] += edges[closed]
         fields[crossings] -= linear
     else:
         fields = np.zeros_like(couplings)

@@ -23,7 +23,8 @@ def improve(spins: Spins, state: np.ndarray, others: np.ndarray) -> tuple[np.nda
     Returns the better state, and the clusters that were flipped or are cheapest to flip.
     """
     others = others[:, : max(_ENTRIES // (spins.size + len(spins.first)), 2)]
-    state, flipped = state.copy(), []
+    state = state.copy()
+    flipped: list[np.ndarray] = []
     for _ in range(_ROUNDS):
         clusters, before = _cheapest(spins, state, others), len(flipped)
         for cluster, cost in clusters:

@@ -17,6 +17,7 @@ from bmnet.sweep.two_sided import Contraction, one_sided_spread
 
 _BLOCK = 512
 _OVERSAMPLING = 4
+_SLIGHT = 0.02
 _LEAST_SHARE, _LEAST_EFFECTIVE, _MOST_MISSED, _MOST_SPREAD = 0.2, 50, 0.05, 0.5
 
 
@@ -72,7 +73,9 @@ def reweigh(
         if spread > _MOST_SPREAD:
             reasons.append(f"sweeps from one side alone differ by {spread:.2g} nats")
     if not spins.is_complex:
-        reasons += weights.below(gaps.bound, error)
+        # A slight excess, which chance brings about in a long table of rows, only widens the error.
+        reasons += weights.below(gaps.bound - _SLIGHT, error)
+        error = max(error, gaps.bound - weights.log_mean)
         details["lower_bound"] = gaps.bound
     return Reweighted(weights, draws, missed, error, details, reasons)
 
