@@ -45,8 +45,6 @@ def test_norms(kind, method):
     assert Wavefunction(graph).log_norm_squared(method=method) == pytest.approx(expected, abs=1e-9)
 
 
-# Where phases cancel, the sampled check doubts even a boundary that has truncated nothing.
-@pytest.mark.filterwarnings("ignore::bmnet.AccuracyWarning")
 @each(EXACT)
 def test_fidelity_between_different_graphs(method):
     graphs = [zoo.complex_graph("lateral", scale=0.3), zoo.layer_graph("sparse", scale=0.3)]

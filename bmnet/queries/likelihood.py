@@ -10,8 +10,8 @@ import numpy as np
 from bmnet.errors import InputError
 from bmnet.estimate import Estimate, warn_if_poor
 from bmnet.methods.base import Method
-from bmnet.methods.uncoupled import unless_uncoupled
 from bmnet.queries.partition import Partition
+from bmnet.queries.row_routes import row_solver
 from bmnet.queries.rows import patterns
 from bmnet.runtime.progress import advance, tracking
 from bmnet.runtime.threads import serial_blas
@@ -64,7 +64,8 @@ def _score(partition: Partition, table: np.ndarray, method: Method) -> _Scores:
     reasons: list[str] = []
     with tracking("Scoring", len(table)), serial_blas():
         for pattern in groups:
-            summer = unless_uncoupled(method, pattern.rest)._row_summer(pattern.problem())
+            problem = pattern.problem()
+            summer = row_solver(method, problem, moments=False)._row_summer(problem)
             for batch in pattern.batches():
                 constants, fields = pattern.conditional.given(batch.states)
                 sums = summer(fields)

@@ -45,7 +45,7 @@ class Modes:
         return best_first[list(firsts.values())]
 
     def serious(self, log_z: float) -> "Modes":
-        """Drop the modes too light to matter, even if their bounds are much looser than the best."""
+        """Drop the modes too light to matter, even if their bounds are far looser than the best."""
         kept = self.bounds >= self.bound - _NEGLIGIBLE - 2 * max(log_z - self.bound, 0)
         return Modes(self.means[kept], self.bounds[kept])
 

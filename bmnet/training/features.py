@@ -8,10 +8,10 @@ import numpy as np
 from bmnet.estimate import Estimate, warn_if_poor
 from bmnet.methods.base import Method
 from bmnet.model.canonical import Canonical
+from bmnet.queries.row_routes import row_solver
 from bmnet.queries.rows import patterns
 from bmnet.runtime.progress import advance, tracking
 from bmnet.runtime.threads import serial_blas
-from bmnet.training.posterior import row_solver
 
 
 def hidden_means(model: Canonical, data: Any, method: Method) -> np.ndarray:
@@ -25,7 +25,7 @@ def hidden_means(model: Canonical, data: Any, method: Method) -> np.ndarray:
             wanted, problem = hidden[~pattern.given], pattern.problem()
             # A row's own means are found only for the spins that are said to vary.
             problem = replace(problem, varying=problem.varying | wanted)
-            average = row_solver(method, problem)._row_averager(problem)
+            average = row_solver(method, problem, moments=True)._row_averager(problem)
             for batch in pattern.batches():
                 fields = pattern.conditional.given(batch.states)[1]
                 found = average(fields, np.ones(len(fields)))

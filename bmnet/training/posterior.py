@@ -6,18 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bmnet.estimate import Estimate
-from bmnet.methods.auto.routes import exact_row_route
 from bmnet.methods.base import Method, Moments, RowProblem, RowSums
-from bmnet.methods.exact import Exact
-from bmnet.methods.uncoupled import unless_uncoupled
 from bmnet.model.canonical import Canonical
+from bmnet.queries.row_routes import row_solver
 from bmnet.queries.rows import Batch, Pattern
 from bmnet.sampling.draws import pair_sums
 from bmnet.training.cases import Cases
-from bmnet.training.listing import Listing, is_short
-
-# No approximation sums a row faster than this, so an exact route that does is always better.
-_SECONDS_PER_ROW = 0.05
 
 
 @dataclass
@@ -70,16 +64,6 @@ def data_moments(model: Canonical, cases: Cases, method: Method) -> Moments:
     return Moments(tally.mean(), means, products)
 
 
-def row_solver(method: Method, problem: RowProblem) -> Method:
-    """The closed form, or else a cheap exact route, which batches the rows; or else ``method``."""
-    solver = unless_uncoupled(method, problem.spins)
-    if solver is not method or isinstance(method, Exact):
-        return solver
-    if is_short(problem.spins):
-        return Listing()
-    return exact_row_route(problem, _SECONDS_PER_ROW * problem.rows, moments=True) or method
-
-
 _Plan = tuple[Pattern, RowProblem, Method]
 
 
@@ -88,7 +72,7 @@ def _planned(model: Canonical, cases: Cases, method: Method) -> Iterator[_Plan]:
     for group in cases.groups:
         pattern = replace(group, model=model)
         problem = pattern.problem()
-        yield pattern, problem, row_solver(method, problem)
+        yield pattern, problem, row_solver(method, problem, moments=True)
 
 
 def _summed(plans: list[_Plan], cases: Cases) -> _Tally:

@@ -25,7 +25,11 @@ def parse(options: argparse.ArgumentParser) -> argparse.Namespace:
     """A quick run must not overwrite the manual's figures, so it writes to a folder of its own."""
     arguments = options.parse_args()
     if arguments.out is None:
-        arguments.out = Path("build/quick-figures") if arguments.quick else FIGURES
+        arguments.out = (
+            Path("build/quick-figures")
+            if arguments.quick or getattr(arguments, "only", None)
+            else FIGURES
+        )
     arguments.out.mkdir(parents=True, exist_ok=True)
     return arguments
 
@@ -41,11 +45,16 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - began
 
 
-def paired(*calls: Callable[[], Any], seconds: float = 4.0) -> list[float]:
+def paired(
+    *calls: Callable[[], Any], warm_up: Sequence[Callable[[], Any]] = (), seconds: float = 4.0
+) -> list[float]:
     """Median times of calls made in turn, so that a drift in the machine's speed hits them all.
 
-    The first round is a warm-up, except for a call so long that warming up cannot matter.
+    The first round is a warm-up, except for a call so long that warming up cannot matter. A
+    call that may be long only because it compiles belongs in ``warm_up`` too.
     """
+    for call in warm_up:
+        call()
     times = [[timed(call)[1]] for call in calls]
     repeated = [first < 5 for (first,) in times]
     round_time = sum(first for (first,), again in zip(times, repeated, strict=True) if again)

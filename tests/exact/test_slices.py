@@ -5,11 +5,13 @@ from bmnet import BoltzmannMachine, Exact
 from tests import oracle, zoo
 
 
-@pytest.mark.parametrize("kind", ["rbm", "odd cycle", "sparse lateral"])
+@pytest.mark.parametrize(
+    "kind, max_bytes", [("rbm", 4000), ("odd cycle", 4000), ("sparse lateral", 1500)]
+)
 @pytest.mark.parametrize("scale", [0.5, 60])
-def test_slicing_changes_neither_ln_z_nor_the_moments(kind, scale):
+def test_slicing_changes_neither_ln_z_nor_the_moments(kind, max_bytes, scale):
     graph = zoo.layer_graph(kind, scale=scale)
-    model, method = BoltzmannMachine(graph), Exact(max_bytes=4000)
+    model, method = BoltzmannMachine(graph), Exact(max_bytes=max_bytes)
     estimate = model.estimate_log_z(method=method)
     assert estimate.details["slices"] > 1
     assert estimate.value == pytest.approx(oracle.log_z(graph), rel=1e-12)

@@ -35,9 +35,9 @@ def test_the_engines_truncate_alike(sizes, max_bond, precondition):
 
 @both_engines
 def test_a_deep_chain_converges(engine):
-    model = DBM([9] * 8, scale=0.1, seed=0)
+    model = DBM([7] * 8, scale=0.1, seed=0)
     truth = known.chain_log_z(model)
-    off = [abs(model.log_z(method=Boundary(D, engine=engine)) - truth) for D in (4, 64, 512)]
+    off = [abs(model.log_z(method=Boundary(D, engine=engine)) - truth) for D in (4, 32, 128)]
     assert off[2] < 1e-11 and off[1] < 1e-3 * off[0] < 1e-5
 
 

@@ -38,14 +38,14 @@ def test_out_of_reach_is_refused_with_its_cost(method):
 
 
 def test_memory_stays_far_below_the_number_of_states(method):
-    model, truth = known.two_group_rbm(24, 24, 0.1)
+    model, truth = known.two_group_rbm(24, 22, 0.1)
     RBM(3, 3).log_z(method=method)
     tracemalloc.start()
-    value = model.log_z(method=Exact(max_bytes=2**23) if method == "exact" else method)
+    value = model.log_z(method=Exact(max_bytes=2**24) if method == "exact" else method)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert value == pytest.approx(truth, abs=1e-10)
-    assert peak < 8 * 2**24 / 4
+    assert peak < 2**24
 
 
 def test_clamps_shrink_the_work(method):

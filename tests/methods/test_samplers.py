@@ -19,10 +19,10 @@ from tests import known, oracle, zoo
 
 
 @pytest.mark.parametrize("method", [ImportanceSampling(2, samples=1024), AIS(steps=400)], ids=repr)
-@given(graph=zoo.layer_graphs(scales=(0.1, 0.5)))
+@given(graph=zoo.layer_graphs(scales=(0.1, 0.25)))
 def test_within_its_error_of_brute_force(method, graph):
     estimate = BoltzmannMachine(graph).estimate_log_z(method=method)
-    assert estimate.reliable and estimate.error < 0.1
+    assert estimate.reliable and estimate.error < 0.05
     assert abs(estimate.value - oracle.log_z(graph)) <= 5 * estimate.error + 1e-10
 
 

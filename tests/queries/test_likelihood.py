@@ -25,6 +25,13 @@ def mixed_rows(graph, seed=0):
     return data
 
 
+@pytest.fixture(autouse=True)
+def named_method_sums_the_rows(request, monkeypatch):
+    """These models are so small that an exact route would otherwise take all their rows."""
+    if "shortcut" not in request.node.name:
+        monkeypatch.setattr("bmnet.queries.row_routes.SECONDS_PER_ROW", 0)
+
+
 @each({name: EXACT[name] for name in ("exact", "enumerate", "compiled", "auto")})
 @pytest.mark.parametrize("kind", zoo.KINDS)
 def test_against_brute_force(kind, method):
@@ -158,3 +165,12 @@ def test_the_bond_size_reaches_the_rows():
     coarse, fine = (model.log_prob([[1, -1]], method=Boundary(bond)) for bond in (2, 16))
     assert_allclose(fine, model.log_prob([[1, -1]], method="exact"), atol=1e-10)
     assert 1e-7 < abs(coarse - fine) < 0.1
+
+
+@pytest.mark.parametrize("sizes", [[4, 5, 4], [2, 14, 14]])
+def test_the_shortcut_sums_cheap_rows_exactly_under_a_starved_method(sizes):
+    model, rows = DBM(sizes, scale=0.2, seed=0), np.resize([1.0, -1.0, -1.0], (5, sizes[0]))
+    method = Boundary(2, engine="compiled")
+    found = model.estimate_log_likelihood(rows, method=method)
+    sums = [model.condition({"v": row}).log_z(method="exact") for row in rows]
+    assert found.value + found.details["log_z"] == pytest.approx(np.mean(sums), abs=1e-10)

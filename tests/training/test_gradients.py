@@ -3,9 +3,9 @@ import pytest
 from scipy import sparse
 
 import bmnet
+from bmnet.methods import listing
 from bmnet.queries.marginals import in_model_units
 from bmnet.training import cases as cases_module
-from bmnet.training import listing, posterior
 from bmnet.training.attempts import Attempts
 from bmnet.training.cases import Cases
 from bmnet.training.objective import Objective
@@ -56,7 +56,7 @@ def test_data_term_over_several_batches(method, monkeypatch):
 @pytest.mark.parametrize("seconds", [0, 1], ids=["by the method", "by an exact route"])
 def test_data_term_with_too_many_states_to_list(seconds, monkeypatch):
     monkeypatch.setattr(listing, "_ROW_ENTRIES", 0)
-    monkeypatch.setattr(posterior, "_SECONDS_PER_ROW", seconds)
+    monkeypatch.setattr("bmnet.queries.row_routes.SECONDS_PER_ROW", seconds)
     graph = zoo.layer_graph("chain")
     check_data_term(graph, rows_from(graph, 3), bmnet.Boundary(16), atol=1e-6)
 

@@ -10,6 +10,7 @@ from bmnet.methods.base import Method, RowProblem
 from bmnet.methods.enumerate import Enumerate, enumeration_seconds
 from bmnet.methods.exact import Exact
 from bmnet.methods.importance import ImportanceSampling
+from bmnet.methods.listing import Listing, is_short
 from bmnet.model.spins import Spins
 from bmnet.network.structure import structure_of
 
@@ -37,6 +38,8 @@ def exact_route(spins: Spins, seconds: float) -> Method | None:
 
 def exact_row_route(problem: RowProblem, seconds: float, *, moments: bool) -> Method | None:
     """The same for many rows, which a contraction can share, and sometimes an enumeration."""
+    if seconds > 0 and is_short(problem.spins):
+        return Listing()
     spins = problem.spins if moments else problem.spins.pruned
     one, structure = enumeration_seconds(spins), structure_of(spins)
     shared = (

@@ -20,7 +20,8 @@ _MOST_SPINS = 1000
 
 def is_short(spins: Spins) -> bool:
     listed = int((~structure_of(spins).independent).sum())
-    return spins.size <= _MOST_SPINS and spins.size * 2**listed <= _ROW_ENTRIES
+    small = spins.size <= _MOST_SPINS and spins.size * 2**listed <= _ROW_ENTRIES
+    return small and not spins.is_complex
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,92 @@
+"""What bmnet is timed against. Each peer's input is prepared outside the call that is returned."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logsumexp
+from threadpoolctl import threadpool_limits
+
+import bmnet
+
+Call = Callable[[], Any]
+
+
+def on_one_thread(call: Call) -> Call:
+    """Small products are often faster without BLAS's threads."""
+
+    def limited() -> Any:
+        with threadpool_limits(1):
+            return call()
+
+    return limited
+
+
+def quimb_boundary(model: bmnet.BoltzmannMachine, max_bond: int) -> Call:
+    network = model.to_tensor_network()
+    return lambda: network.contract_boundary(
+        max_bond=max_bond,
+        cutoff=0.0,
+        sequence=("xmin", "xmax"),
+        strip_exponent=True,
+        final_contract_opts={"optimize": "greedy"},
+    )
+
+
+def tree_decomposition(model: bmnet.BoltzmannMachine) -> Call:
+    """dwave-samplers, given its elimination order and asked for ln Z alone."""
+    import dimod
+    from dwave.samplers import TreeDecompositionSampler
+    from dwave.samplers.tree.utilities import min_fill_heuristic
+
+    graph = model.with_units("spin").graph
+    energy = dimod.BinaryQuadraticModel("SPIN")
+    for name, bias in graph.nodes(data="bias"):
+        energy.add_linear_from(((name, i), -value) for i, value in enumerate(bias))
+    for u, v, weights in graph.edges(data="weights"):
+        pairs = sparse.coo_array(weights)
+        values = -pairs.data / (2 if u == v else 1)
+        energy.add_quadratic_from(
+            ((u, int(i)), (v, int(j)), value)
+            for i, j, value in zip(pairs.row, pairs.col, values, strict=True)
+        )
+    order, sampler = min_fill_heuristic(energy)[1], TreeDecompositionSampler()
+
+    def log_z() -> float:
+        found = sampler.sample(energy, num_reads=1, elimination_order=order, marginals=False)
+        return found.info["log_partition_function"] + graph.graph["offset"]
+
+    return log_z
+
+
+def blocked_enumeration(rbm: bmnet.BoltzmannMachine, block: int = 256) -> Call:
+    graph = rbm.with_units("binary").graph
+    weights, hidden = graph.edges["v", "h1"]["weights"], graph.nodes["h1"]["size"]
+
+    def log_z() -> float:
+        totals = []
+        for start in range(0, 2**hidden, block):
+            states = (np.arange(start, start + block)[:, None] >> np.arange(hidden) & 1) * 1.0
+            fields = states @ weights.T + graph.nodes["v"]["bias"]
+            totals.append(
+                logsumexp(np.logaddexp(0, fields).sum(axis=1) + states @ graph.nodes["h1"]["bias"])
+            )
+        return logsumexp(totals) + graph.graph["offset"]
+
+    return log_z
+
+
+def gibbs_products(rbm: bmnet.BoltzmannMachine, steps: int, chains: int) -> Call:
+    """Only the two float32 matrix products of each step."""
+    weights = rbm.graph.edges["v", "h1"]["weights"].astype(np.float32)
+    back = np.ascontiguousarray(weights.T)
+    visible, hidden = (np.ones((size, chains), np.float32) for size in weights.shape)
+    on_visible, on_hidden = np.empty_like(visible), np.empty_like(hidden)
+
+    def run() -> None:
+        for _ in range(steps):
+            np.matmul(back, visible, out=on_hidden)
+            np.matmul(weights, hidden, out=on_visible)
+
+    return run

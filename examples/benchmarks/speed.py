@@ -1,0 +1,153 @@
+"""Time whole public calls beside a peer in the same run, and measure their peak memory."""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+
+import peers
+from common import duration, fresh, paired, parse, parser, peak_mib, timed, write_table
+from models import mnist_images, mnist_rbm
+
+import bmnet
+from bmnet import AIS, RBM, Boundary, ImportanceSampling
+
+Row = list[str]
+COMPILED = partial(Boundary, engine="compiled")
+
+
+def call(model: bmnet.BoltzmannMachine, method: object) -> peers.Call:
+    return lambda: fresh(model).estimate_log_z(method=method)
+
+
+def compare(what: str, ours: peers.Call, peer: str, *settings: peers.Call) -> Row:
+    """The peer's time is that of its best setting."""
+    ours()
+    our_time, *theirs = paired(ours, *settings)
+    return row(what, our_time, peak_mib(ours), peer, min(theirs))
+
+
+def row(what: str, ours: float, memory: float, peer: str, theirs: float) -> Row:
+    return [
+        what,
+        duration(ours),
+        f"{memory:.0f} MiB",
+        peer,
+        duration(theirs),
+        f"**{theirs / ours:.3g}×**",
+    ]
+
+
+def boundaries(arguments: argparse.Namespace) -> Iterator[Row]:
+    square = RBM(20, 20, seed=0)
+    tall = RBM(100, 15, seed=0) if arguments.quick else mnist_rbm(arguments.corpus, 15)
+    cases = [
+        (square, 16, ["quimb"]),
+        (square, 8, ["compiled"]),
+        (square, 64, ["compiled"]),
+        (tall, 16, ["quimb", "compiled"]),
+    ]
+    for model, bond, engines in cases:
+        peer = peers.quimb_boundary(model, bond)
+        ours = [call(model, Boundary(bond, engine=engine)) for engine in engines]
+        times = paired(
+            *ours, peers.on_one_thread(peer), *([peer] if bond > 16 else []), warm_up=ours
+        )
+        shape = " × ".join(str(size) for _, size in model.graph.nodes(data="size"))
+        for engine, each, seconds in zip(engines, ours, times, strict=False):
+            what = f"`Boundary({bond})`, {engine} engine, {shape}"
+            yield row(what, seconds, peak_mib(each), "`contract_boundary`", min(times[len(ours) :]))
+
+
+def exact(arguments: argparse.Namespace) -> Iterator[Row]:
+    models = {"20 × 20": RBM(20, 20, seed=0)}
+    if arguments.corpus:
+        models |= {
+            path.stem: bmnet.load(path) for path in sorted(arguments.corpus.glob("uai/DBN_*.uai"))
+        }
+    for name, model in models.items():
+        ours, peer = call(model, "exact"), peers.tree_decomposition(model)
+        require_equal(ours().value, peer())
+        yield compare(f"`Exact`, {name}", ours, "dwave-samplers", peer)
+
+
+def enumeration(arguments: argparse.Namespace) -> Iterator[Row]:
+    model = RBM(784, 16, seed=0) if arguments.quick else mnist_rbm(arguments.corpus, 20)
+    ours, (value, theirs) = call(model, "enumerate"), timed(peers.blocked_enumeration(model))
+    require_equal(ours().value, value)
+    what = f"`Enumerate`, 784 × {model.graph.nodes['h1']['size']}"
+    yield row(what, paired(ours)[0], peak_mib(ours), "blocked numpy", theirs)
+
+
+def annealing(arguments: argparse.Namespace) -> Iterator[Row]:
+    """The whole call, with its search for modes and its cross-checks, over the steps asked for."""
+    model = RBM(784, 500, seed=0) if arguments.quick else mnist_rbm(arguments.corpus, 500)
+    steps = 200 if arguments.quick else 10_000
+    ours, products = (
+        call(model, AIS(steps=steps, chains=100)),
+        peers.gibbs_products(model, 500, 100),
+    )
+    short = call(model, AIS(steps=10, chains=100))
+    before = paired(products, peers.on_one_thread(products), warm_up=[short], seconds=2)
+    seconds = timed(ours)[1]
+    theirs = (min(before) + paired(products, seconds=2)[0]) / 2 / 500
+    what = f"`AIS`, 784 × 500, 100 chains, per step of {steps:,}"
+    yield row(what, seconds / steps, peak_mib(short), "its two matrix products", theirs)
+
+
+def time_to_accuracy(arguments: argparse.Namespace) -> Iterator[Row]:
+    model = mnist_rbm(arguments.corpus, 15)
+    truth = model.log_z(method="enumerate")
+    ladder = [kind(bond) for bond in (2, 4, 8, 16, 32) for kind in (ImportanceSampling, COMPILED)]
+    good = []
+    for method in ladder:
+        found = call(model, method)()
+        if found.reliable and max(found.error, abs(found.value - truth)) <= 0.01:
+            good.append((found.seconds, method))
+    best = min(good, key=lambda pair: pair[0])[1]
+    data = mnist_images(arguments.corpus, "train")
+    annealed = call(model, AIS(steps=2000 if arguments.quick else 30_000, data=data))()
+    theirs = annealed.seconds * (annealed.error / 0.01) ** 2
+    what = f"0.01 nat on 784 × 15, `{type(best).__name__}({best.max_bond})`"
+    peer = f"our AIS, scaled from ±{annealed.error:.2g} in {duration(annealed.seconds)}"
+    yield row(what, paired(call(model, best))[0], peak_mib(call(model, best)), peer, theirs)
+
+
+def start_up(_: argparse.Namespace) -> Iterator[Row]:
+    def process(*words: str) -> peers.Call:
+        return partial(subprocess.run, [sys.executable, *words], check=True, capture_output=True)
+
+    for options in ([], ["--max-bond", "16"]):
+        words = ["bmnet", "logz", "--layers", "10,10", *options]
+        ours, theirs = paired(process("-m", *words), process("-c", "import quimb.tensor"))
+        yield [
+            f"`{' '.join(words)}`",
+            duration(ours),
+            "–",
+            "`import quimb.tensor`",
+            duration(theirs),
+            f"**{theirs / ours:.3g}×**",
+        ]
+
+
+def require_equal(ours: float, theirs: float) -> None:
+    if not abs(ours - theirs) < 1e-8:
+        raise SystemExit(f"The peer gives {theirs}, and bmnet {ours}.")
+
+
+PARTS = [boundaries, exact, enumeration, annealing, time_to_accuracy, start_up]
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="+", choices=[part.__name__ for part in PARTS])
+    arguments = parse(options)
+    chosen = [part for part in PARTS if not arguments.only or part.__name__ in arguments.only]
+    rows = [each for part in chosen for each in part(arguments)]
+    header = ["call", "time", "peak memory", "peer", "peer's time", "speed-up"]
+    write_table(arguments.out / "speed.md", header, rows)
+
+
+if __name__ == "__main__":
+    main()
