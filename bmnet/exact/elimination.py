@@ -1,4 +1,4 @@
-"""Orders in which to sum out the bundles of a hypergraph, and their contraction paths.
+"""Orders in which to sum out the bundles of a hypergraph.
 
 cotengra's own search does well on lattices and badly on dense layers, where the best order sums out
 whole layers. Orders are compared here, on sets alone, so that a hopeless model is known at once.
@@ -90,37 +90,3 @@ def _complete(
             if other < summed:
                 heapq.heappush(queue, (widths[other], other))
     return Order(list(done), entries, widest)
-
-
-def path_of(
-    order: Order, leaves: Sequence[tuple[int, ...]], bits: Sequence[float]
-) -> list[tuple[int, int]]:
-    """Turn an order into pairwise contractions, numbered as cotengra's ``ssa_path``.
-
-    The tensors on an index are merged smallest first, which leaves two halves for a matrix product.
-    """
-    tensors = [frozenset(leaf) for leaf in leaves]
-    holders: list[set[int]] = [set() for _ in bits]
-    for number, leaf in enumerate(leaves):
-        for index in leaf:
-            holders[index].add(number)
-    path: list[tuple[int, int]] = []
-    unused = set(range(len(leaves)))
-
-    def merge(numbers: set[int], index: int | None) -> None:
-        queue = sorted((sum(bits[i] for i in tensors[n]), sorted(tensors[n]), n) for n in numbers)
-        while len(queue) > 1:
-            pair = heapq.heappop(queue)[2], heapq.heappop(queue)[2]
-            merged = (tensors[pair[0]] | tensors[pair[1]]) - (set() if queue else {index})
-            for i in merged:
-                holders[i] = holders[i].difference(pair) | {len(tensors)}
-            unused.difference_update(pair)
-            unused.add(len(tensors))
-            heapq.heappush(queue, (sum(bits[i] for i in merged), sorted(merged), len(tensors)))
-            path.append(pair)
-            tensors.append(merged)
-
-    for index in order.indices:
-        merge(holders[index], index)
-    merge(unused, None)
-    return path

@@ -65,7 +65,11 @@ def log_einsum(equation: str, a: Any, b: Any) -> Any:
     pair = parse(equation)
     if not pair.summed:
         return _broadcast(a, pair.a, pair.out) + _broadcast(b, pair.b, pair.out)
-    product = _log_matmul(*pair.operands(a, b))
+    if math.prod(a.shape) > math.prod(b.shape):
+        # numpy is slow along short axes, so the longest goes last.
+        pair, a, b = parse(f"{pair.b},{pair.a}->{pair.out}"), b, a
+    left, right = pair.operands(a, b)
+    product = _log_matmul(left, np.ascontiguousarray(right) if isinstance(b, np.ndarray) else right)
     return ungroup(product, (pair.batch, pair.left, pair.right), pair.out, pair.sizes(a, b))
 
 

@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from bmnet.exact.elimination import Order, best_order, path_of
+from bmnet.exact.elimination import Order, best_order
 from bmnet.exact.hypergraph import Hypergraph, hypergraph_of
+from bmnet.exact.path import Path
 from bmnet.model.spins import Spins
 from bmnet.runtime.progress import advance
 
 # Measured on one core; only the order of magnitude matters.
-_SECONDS_PER_ENTRY, _SECONDS_PER_FLOP, _SECONDS_PER_STEP = 2e-9, 4e-11, 2e-5
+_SECONDS_PER_ENTRY, _SECONDS_PER_FLOP, _SECONDS_PER_STEP = 1e-8, 6e-11, 3e-5
 _SECONDS_PER_LEAF = 1.5e-4
-_SECONDS_PER_SUM = 6e-9
-# cotengra's search runs when the best order would take longer than this, and is not hopeless.
-_SEARCH_SECONDS, _SEARCH_BITS, _SEARCH_LEAVES = 0.5, 44, 4000
+_SECONDS_PER_SUM = 2e-8
+# An order that seems to take longer than this is priced again, by its pairwise contractions.
+_PATH_SECONDS = 1.0
+# cotengra's search runs when the best order would take longer than it, and is not hopeless.
+_SEARCH_SECONDS_PER_LEAF, _SEARCH_BITS, _SEARCH_LEAVES = 8e-3, 44, 4000
 # Slices of this many entries stay in the cache, and give the threads something to share.
 _COMFORTABLE_SIZE = 2**18
 # A contraction in logs holds a few copies of its tensors.
@@ -53,15 +56,26 @@ class Survey:
     def order(self) -> Order:
         return best_order(self.leaves, self.bits, len(self.batched))
 
-    @property
+    @cached_property
+    def path(self) -> Path:
+        return Path(self.order.indices, self.leaves, self.bits)
+
+    @cached_property
     def seconds(self) -> float:
-        return self.order.entries * _SECONDS_PER_SUM + len(self.leaves) * _SECONDS_PER_LEAF
+        work = self.order.entries * _SECONDS_PER_SUM
+        if work > _PATH_SECONDS and self.order.bits <= _SEARCH_BITS:
+            work = min(work, _work_seconds(self.path.entries, self.path.flops))
+        return work + len(self.leaves) * _SECONDS_PER_LEAF
+
+    @property
+    def search_seconds(self) -> float:
+        return 0.5 + len(self.leaves) * _SEARCH_SECONDS_PER_LEAF
 
     @property
     def worth_searching(self) -> bool:
         mostly_single = np.mean(self.bits[:-1]) < 2
         within_reach = self.order.bits <= _SEARCH_BITS and len(self.leaves) <= _SEARCH_LEAVES
-        return bool(mostly_single and within_reach and self.seconds > _SEARCH_SECONDS)
+        return bool(mostly_single and within_reach and self.seconds > self.search_seconds)
 
 
 def survey(spins: Spins, varying: np.ndarray | None = None, rows: int = 1) -> Survey:
@@ -110,7 +124,8 @@ def plan_contraction(found: Survey, max_bytes: int, itemsize: int, *, keep_all: 
                     tree = sliced
                     break
     # Half of the limit, so that two slices can run at once; never a matter of the thread count.
-    while slice_bytes(tree) > max_bytes / 2 and tree.max_size() > smallest:
+    fits_whole = tree.nslices == 1 and slice_bytes(tree) <= max_bytes
+    while not fits_whole and slice_bytes(tree) > max_bytes / 2 and tree.max_size() > smallest:
         shrink = min(max_bytes / 2 / slice_bytes(tree), 0.5)
         tree = _sliced(tree, max(int(tree.max_size() * shrink), smallest))
     return Plan(found, tree, slice_bytes(tree))
@@ -122,8 +137,12 @@ def _sliced(tree: Any, size: int) -> Any:
 
 
 def _tree_seconds(tree: Any) -> float:
-    work = tree.total_write() * _SECONDS_PER_ENTRY + tree.total_flops() * _SECONDS_PER_FLOP
+    work = _work_seconds(tree.total_write(), tree.total_flops())
     return work + tree.nslices * tree.N * _SECONDS_PER_STEP
+
+
+def _work_seconds(entries: float, flops: float) -> float:
+    return entries * _SECONDS_PER_ENTRY + flops * _SECONDS_PER_FLOP
 
 
 def _cheapest_tree(found: Survey) -> Any:
@@ -133,8 +152,7 @@ def _cheapest_tree(found: Survey) -> Any:
     inputs = [tuple(symbols[index] for index in leaf) for leaf in found.leaves]
     sizes = {symbol: round(2**bits) for symbol, bits in zip(symbols, found.bits, strict=True)}
     output = (symbols[-1],) if any(found.batched) else ()
-    path = path_of(found.order, found.leaves, found.bits)
-    tree = cotengra.ContractionTree.from_path(inputs, output, sizes, ssa_path=path)
+    tree = cotengra.ContractionTree.from_path(inputs, output, sizes, ssa_path=found.path.pairs)
     if not found.worth_searching:
         return tree
     search = cotengra.RandomGreedyOptimizer(max_repeats=4, seed=0, parallel=False, simplify=False)
@@ -142,7 +160,7 @@ def _cheapest_tree(found: Survey) -> Any:
         # Polish in rounds, for as long as that is cheap beside the contraction itself.
         for attempt in range(6):
             advance()
-            if _tree_seconds(candidate) < 0.4 * 2**attempt:
+            if _tree_seconds(candidate) < 2**attempt:
                 break
             candidate = candidate.subtree_reconfigure(
                 subtree_size=6, maxiter=200, minimize="combo", seed=attempt, select="max"

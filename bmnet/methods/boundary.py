@@ -22,7 +22,7 @@ from bmnet.sweep.sweeper import ENGINES, Sweeper, breakdown
 from bmnet.sweep.two_sided import Contraction, contract, fuse, one_sided_spread
 
 _CHECK_DRAWS, _ROW_CHECK_DRAWS = 512, 128
-_NOTHING, _ROUNDING = 1e-24, 1e-8
+_NOTHING, _ROUNDING = 1e-12, 1e-8
 
 
 @dataclass(frozen=True)
@@ -122,11 +122,11 @@ class Boundary(Method):
         check = reweigh(contraction, draws, 0, finder=finder)
         error = math.hypot(value.real - check.weights.log_mean, check.error)
         reasons, spins = check.reasons, contraction.fused.grid.spins
-        if spins.is_complex and contraction.discarded < _NOTHING and check.missed == 0:
+        if spins.is_complex and contraction.discarded < _NOTHING and check.missed < 0.01:
             # Phases cancel among the draws at any bond size, while only rounding is left to check.
             spread = one_sided_spread(contraction)
             if spread < _ROUNDING:
-                error, reasons = spread + rounding_error(spins), []
+                error, reasons = spread + check.missed + rounding_error(spins), []
         return self._record(
             value,
             error,

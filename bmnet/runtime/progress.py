@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_BAR_DELAY = 1.5
+_BAR_DELAY, _NOTE_DELAY = 1.5, 5.0
+_used: set[str] = set()
 
 
 class Stopped(Exception):
@@ -75,6 +76,22 @@ def tracking(label: str, total: float) -> Iterator[None]:
     finally:
         if bar is not None:
             bar.close()
+
+
+@contextmanager
+def first_use(name: str) -> Iterator[None]:
+    """In a terminal, explain a long wait in the first use of code that numba may be compiling."""
+    if name in _used or sys.stderr is None or not sys.stderr.isatty():
+        yield
+        return
+    _used.add(name)
+    note = f"bmnet: loading {name}. The first run after an install compiles it, once.\n"
+    timer = threading.Timer(_NOTE_DELAY, sys.stderr.write, [note])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def advance(amount: float = 0.0) -> None:

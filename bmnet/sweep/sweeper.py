@@ -9,7 +9,7 @@ import numpy as np
 from bmnet.errors import ContractionError, CostError
 from bmnet.network.fused import Edge, Fused, Rows, bond_limits
 from bmnet.runtime.limits import MAX_SECONDS, describe_bytes, describe_time, memory_limit
-from bmnet.runtime.progress import advance
+from bmnet.runtime.progress import advance, first_use
 from bmnet.sweep.ends import Ends
 
 ENGINES = ("quimb", "compiled")
@@ -51,9 +51,10 @@ class Sweep:
     def absorb_rows(self, edge: Edge, rows: Rows) -> Edge:
         ends, options = self._ends, self.options
         try:
-            found = self._engine()(
-                ends.join(edge.sites), *ends.terms(rows), self._limits, options.backend
-            )
+            with first_use(f"the {options.engine} engine"):
+                found = self._engine()(
+                    ends.join(edge.sites), *ends.terms(rows), self._limits, options.backend
+                )
         except np.linalg.LinAlgError as error:
             raise breakdown(f"failed ({error})", options.max_bond) from error
         log_scale = edge.log_scale + rows.log_scales.sum() + found.log_scale

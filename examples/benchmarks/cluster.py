@@ -12,8 +12,6 @@ from distributed import Client, LocalCluster
 
 import bmnet
 
-TARGET = 1.6
-
 
 def cluster(workers: int) -> LocalCluster:
     return LocalCluster(
@@ -39,18 +37,24 @@ def seconds_on(workers: int, model: bmnet.RBM, expected: float, repeats: int) ->
     return statistics.median(seconds for _, seconds in runs)
 
 
-def main() -> None:
-    arguments = parse(parser(__doc__))
-    size, repeats = (22, 1) if arguments.quick else (25, 3)
+def row(size: int, repeats: int) -> list[object]:
     model = bmnet.RBM(size, size, seed=0)
     local = model.estimate_log_z(method="exact")
     one, two = (seconds_on(workers, model, local.value, repeats) for workers in (1, 2))
-    case = [f"RBM {size} × {size}", local.details["slices"]]
-    write_table(
-        arguments.out / "cluster.md",
-        ["model", "slices", "one worker", "two workers", "speed-up", "target"],
-        [[*case, duration(one), duration(two), f"{one / two:.2f}×", f"≥ {TARGET}×"]],
-    )
+    return [
+        f"RBM {size} × {size}",
+        local.details["slices"],
+        duration(one),
+        duration(two),
+        f"**{one / two:.2f}×**",
+    ]
+
+
+def main() -> None:
+    arguments = parse(parser(__doc__))
+    cases = [(22, 1)] if arguments.quick else [(25, 3), (27, 1)]
+    header = ["model", "slices", "one worker", "two workers", "speed-up"]
+    write_table(arguments.out / "cluster.md", header, [row(*case) for case in cases])
 
 
 if __name__ == "__main__":

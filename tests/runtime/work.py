@@ -30,8 +30,8 @@ def cases():
     """name: a model, and a method for any executor, that together make many tasks."""
     return {
         "exact": (
-            bmnet.DBM([14, 14, 14], seed=0),
-            lambda executor: bmnet.Exact(max_bytes=2**14, executor=executor),
+            bmnet.DBM([20, 20, 20], seed=0),
+            lambda executor: bmnet.Exact(max_bytes=2**22, executor=executor),
         ),
         "enumerate": (
             bmnet.RBM(64, 22, seed=0),

@@ -6,6 +6,7 @@ import bmnet
 from bmnet.methods import listing
 from bmnet.queries.marginals import in_model_units
 from bmnet.training import cases as cases_module
+from bmnet.training import posterior
 from bmnet.training.attempts import Attempts
 from bmnet.training.cases import Cases
 from bmnet.training.objective import Objective

@@ -129,7 +129,7 @@ class Auto(Method):
     def _exactly(
         self, spins: Spins, budget: Budget, passes: int, work: Callable[[Method], T]
     ) -> T | None:
-        method = exact_route(spins, _EXACT_SHARE * self.seconds / passes)
+        method = exact_route(spins, _EXACT_SHARE * self.seconds / passes, keep_all=passes > 1)
         if method is None:
             return None
         with budget.paused():

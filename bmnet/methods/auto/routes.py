@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from bmnet.exact.plan import survey
+from bmnet.exact.plan import plan_contraction, survey
 from bmnet.methods.ais import AIS
 from bmnet.methods.base import Method, RowProblem
 from bmnet.methods.enumerate import Enumerate, enumeration_seconds
@@ -20,17 +20,22 @@ CORES = 2
 _TRIVIAL_SECONDS = 0.1
 # What cotengra's search typically gains on a sparse model, over the orders that are surveyed.
 _SEARCH_GAIN = 30
+_UNSLICED_BITS = 22
 
 
-def exact_route(spins: Spins, seconds: float) -> Method | None:
-    """The cheaper exact method, if it is expected to finish in time."""
+def exact_route(spins: Spins, seconds: float, *, keep_all: bool = False) -> Method | None:
+    """The cheaper exact method, if it should finish in time; ``keep_all`` is for a pass back."""
     by_enumeration = enumeration_seconds(spins) / CORES
     if by_enumeration < min(_TRIVIAL_SECONDS, seconds):
         return Enumerate()
     found = survey(spins)
-    by_contraction = found.seconds / CORES
+    by_contraction = found.seconds  # only slices run side by side, and many trees have none
     if found.worth_searching:
-        by_contraction = min(by_contraction, 3 + by_contraction / _SEARCH_GAIN)
+        by_contraction = min(by_contraction, found.search_seconds + by_contraction / _SEARCH_GAIN)
+    elif found.order.bits > _UNSLICED_BITS and by_contraction < min(by_enumeration, seconds):
+        # Slicing a long chain to fit in memory multiplies its cost by a factor for each link.
+        plan = plan_contraction(found, Exact().max_bytes, spins.fields.itemsize, keep_all=keep_all)
+        by_contraction = plan.seconds / min(plan.tree.nslices, CORES)
     if min(by_enumeration, by_contraction) > seconds:
         return None
     return Enumerate() if by_enumeration <= by_contraction else Exact()
