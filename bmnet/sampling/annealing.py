@@ -57,7 +57,7 @@ class Annealer:
         _, dense, _, _, values = self.matrices
         # The time of one step of one chain, on one core.
         self.step_seconds = (
-            1.6e-11 * len(dense) + 1e-10 * len(values) + 1e-9 * spins.size + 5e-9 * len(blocks)
+            3.5e-11 * len(dense) + 3e-10 * len(values) + 5e-9 * spins.size + 2e-8 * len(blocks)
         )
 
     def run(self, runs: list[Run], executor: Any = None, label: str = "Annealing") -> list[Chains]:

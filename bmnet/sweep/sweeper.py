@@ -14,7 +14,7 @@ from bmnet.sweep.ends import Ends
 
 ENGINES = ("quimb", "compiled")
 # An engine gets about this much work at a time, so that Ctrl-C is heard.
-_CHUNK_SECONDS = 0.05
+_CHUNK_SECONDS = 0.1
 # Below this bond size, the wide bonds that joined ends leave would slow the sampler.
 _JOINING_BOND = 8
 
@@ -70,9 +70,9 @@ class Sweep:
         factorings = float(np.sum(right**2 * (100 + right)))
         slowdown = 3 if self.fused.grid.spins.is_complex else 1
         if self.options.engine == "quimb":
-            row = 4e-4 * len(dims) + slowdown * (1.5e-9 * products + 4e-9 * factorings)
+            row = 8e-4 * len(dims) + slowdown * (3e-9 * products + 8e-9 * factorings)
         else:
-            row = 1e-5 * len(dims) + slowdown * (3e-10 * products + 2e-9 * factorings)
+            row = 4e-5 * len(dims) + slowdown * (9e-10 * products + 6e-9 * factorings)
         return self.fused.height * row
 
     @property

@@ -17,7 +17,7 @@ from bmnet.runtime.tasks import map_tasks
 from bmnet.sweep.sweeper import Sweep, Sweeper
 
 # Below this, starting a thread costs more than it saves.
-_THREADED_SECONDS = 0.004
+_THREADED_SECONDS = 0.012
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,8 @@ _PILOT_STEPS, _CHAINS, _MAX_CHAINS = 1000, 128, 2**14
 _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
 # Aim a little below the tolerance, since the error is itself an estimate.
 _AIM = 0.85
+# Where a sweep discards less than this, doubling the bond once or twice has made it reliable.
+_HOPEFUL_DISCARDED = 0.4
 _DISAGREEMENT, _IMPLAUSIBLE = 5.0, 7.0
 
 
@@ -101,13 +103,14 @@ class Search:
         if fused is None:
             return
         budget.tried.pop()
-        failures = 0
+        failures, discarded = 0, math.inf
         for bond in _BONDS:
             cost = Sweeper(bond).over(fused).seconds / CORES + _PILOT_SAMPLES * _draw_cost(
                 fused, bond
             )
-            # A boundary that works deserves more time, and complex weights have nothing else.
+            # A boundary that works, or soon will, deserves more time; complex weights have no other.
             promising = spins.is_complex or self._cheapest_cost() < 100 * budget.seconds
+            promising = promising or discarded < _HOPEFUL_DISCARDED
             allowed = (0.3 if promising else _PILOT_SHARE / 2**failures) * budget.seconds
             if self._done() or cost > min(allowed, self._cheapest_cost()):
                 return
@@ -124,6 +127,7 @@ class Search:
             if not self._sample(method, contraction):
                 return
             failures = 0 if self.trials[-1].estimate.reliable else failures + 1
+            discarded = contraction.discarded
 
     def _sample(self, method: ImportanceSampling, contraction: Contraction) -> bool:
         what: dict[str, Any] = {
@@ -223,8 +227,9 @@ def _rough_shape(spins: Spins) -> tuple[int, int]:
 
 
 def _draw_cost(fused: Fused, bond: int) -> float:
+    """Fitted to wide RBMs and deep chains, like the costs of a sweep and of an annealing step."""
     layout = fused.layout
     outward = len(set(layout.stop[layout.wires.is_column].tolist())) - 1
-    per_site = 4e-7 + 3e-9 * bond**2 + 4e-8 * bond
-    walk = len(fused.dims) * per_site * (1 + outward)
-    return (walk + 8e-9 * fused.height + 4e-11 * len(fused.grid.spins.first)) / CORES
+    per_site = 1.5e-6 + 3e-7 * bond + 3e-9 * bond**2
+    walk = len(fused.dims) * per_site * (1 + 1.5 * outward)
+    return (walk + 2e-8 * fused.height + 1e-10 * len(fused.grid.spins.first)) / CORES
