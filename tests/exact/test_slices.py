@@ -6,7 +6,7 @@ from tests import oracle, zoo
 
 
 @pytest.mark.parametrize(
-    "kind, max_bytes", [("rbm", 4000), ("odd cycle", 4000), ("sparse lateral", 1000)]
+    "kind, max_bytes", [("rbm", 4000), ("odd cycle", 4000), ("sparse lateral", 700)]
 )
 @pytest.mark.parametrize("scale", [0.5, 60])
 def test_slicing_changes_neither_ln_z_nor_the_moments(kind, max_bytes, scale):

@@ -105,10 +105,9 @@ class Search:
         budget.tried.pop()
         failures, discarded = 0, math.inf
         for bond in _BONDS:
-            cost = Sweeper(bond).over(fused).seconds / CORES + _PILOT_SAMPLES * _draw_cost(
-                fused, bond
-            )
-            # A boundary that works, or soon will, deserves more time; complex weights have no other.
+            cost = Sweeper(bond).over(fused).seconds / CORES
+            cost += _PILOT_SAMPLES * _draw_cost(fused, bond)
+            # More time goes to a boundary that works or soon will, or that has no rival.
             promising = spins.is_complex or self._cheapest_cost() < 100 * budget.seconds
             promising = promising or discarded < _HOPEFUL_DISCARDED
             allowed = (0.3 if promising else _PILOT_SHARE / 2**failures) * budget.seconds
@@ -123,8 +122,10 @@ class Search:
             )
             if contraction is None:
                 return
-            budget.tried.pop()
-            if not self._sample(method, contraction):
+            sweep_seconds = budget.tried.pop()["seconds"]
+            sampled = self._sample(method, contraction)
+            budget.tried[-1]["sweep_seconds"] = sweep_seconds
+            if not sampled:
                 return
             failures = 0 if self.trials[-1].estimate.reliable else failures + 1
             discarded = contraction.discarded
