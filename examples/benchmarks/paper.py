@@ -1,6 +1,9 @@
 """The benchmark of Li, Pan, Zhou and Zhang (arXiv:2105.04130): error and time against D."""
 
-from collections import defaultdict
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -26,13 +29,17 @@ Runs = dict[tuple[str, int], list[tuple[float, float]]]
 
 
 def measure(sizes: list[int], scale: float, plan: list[tuple[str, int, object, int]]) -> Runs:
-    runs: Runs = defaultdict(list)
+    runs: Runs = {(name, bond): [] for name, bond, *_ in plan}
     for seed in range(max(instances for *_, instances in plan)):
         model = bmnet.DBM(sizes, scale=scale, seed=seed)
         truth = model.log_z(method="exact")
         for name, bond, method, instances in plan:
             if seed < instances:
-                found = fresh(model).estimate_log_z(method=method)
+                try:
+                    found = fresh(model).estimate_log_z(method=method)
+                except bmnet.BmnetError as error:
+                    print(f"Left out {sizes}, scale {scale:.3f}, seed {seed}, {name}: {error}")
+                    continue
                 runs[name, bond].append((abs(found.value - truth) / VISIBLE, found.seconds))
     return runs
 
@@ -83,10 +90,10 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--instances", type=int, default=100)
     options.add_argument(
-        "--few", type=int, default=5, help="instances for AIS and for a bond of 128"
+        "--few", type=int, default=3, help="instances for AIS and for a bond of 128"
     )
     arguments = parse(options)
-    many, few, bonds = arguments.instances, arguments.few, [2, 5, 11, 16, 25, 64, 128]
+    many, few, bonds = arguments.instances, arguments.few, [2, 5, 11, 16, 25, 36, 64, 128]
     annealing = bmnet.AIS(steps=100_000, chains=1000)
     if arguments.quick:
         many, few, bonds, annealing = 3, 2, bonds[:5], bmnet.AIS(steps=5000)
@@ -94,12 +101,17 @@ def main() -> None:
     for (name, precondition), bond in product(ALGORITHMS.items(), bonds):
         method = bmnet.Boundary(bond, engine="compiled", precondition=precondition)
         plan.append((name, bond, method, many if bond <= 64 else few))
-    results = {}
-    for (shape, sizes), (ensemble, scale) in product(SHAPES.items(), ENSEMBLES.items()):
-        results[shape, ensemble] = runs = measure(sizes, scale(sum(sizes)), plan)
-        print(
-            shape, ensemble, *(f"{name} {curve(runs, name)[1]}" for name in ALGORITHMS), flush=True
+    cells = list(product(SHAPES, ENSEMBLES))
+    sizes = [SHAPES[shape] for shape, _ in cells]
+    scales = [ENSEMBLES[ensemble](sum(SHAPES[shape])) for shape, ensemble in cells]
+    # A process for each core, so every time is that of one core.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        results = dict(
+            zip(cells, pool.map(partial(measure, plan=plan), sizes, scales), strict=True)
         )
+    for cell, runs in results.items():
+        print(*cell, *(f"{name} {curve(runs, name)[1]}" for name in ALGORITHMS))
     header = [
         "model",
         "ensemble",
