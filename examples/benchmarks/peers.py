@@ -1,5 +1,6 @@
 """What bmnet is timed against. Each peer's input is prepared outside the call that is returned."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +25,8 @@ def on_one_thread(call: Call) -> Call:
 
 
 def quimb_boundary(model: bmnet.BoltzmannMachine, max_bond: int) -> Call:
-    network = model.to_tensor_network()
+    with warnings.catch_warnings(action="ignore", category=bmnet.AccuracyWarning):
+        network = model.to_tensor_network()  # only its time is wanted, and not its value
     return lambda: network.contract_boundary(
         max_bond=max_bond,
         cutoff=0.0,

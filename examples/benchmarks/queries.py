@@ -22,9 +22,6 @@ METHODS = {
     "AIS(steps=1000)": bmnet.AIS(steps=1000),
     "Auto()": bmnet.Auto(),
 }
-# Fewer rows only raise a ratio, and spare time where a method is slow.
-ROW_COUNTS = dict(zip(METHODS, [256, 1000, 1000, 50, 20, 20, 1000], strict=True))
-
 # The reference values of the corpus.
 LIKELIHOODS = {"matlab/mnistvh.mat": -172.914603752, "npz/mushrooms20.npz": -22.477889966}
 LOG_NORMS = {2: "42.095450", 1: "49.4224 ± 0.0003"}
@@ -125,8 +122,8 @@ def measurements(corpus: Path | None, quick: bool) -> Iterator[Row]:
     dbm = bmnet.DBM([784, 20, 40], units="binary", seed=0)
     yield from marginals(rbm, quick)
     yield rbm_likelihood(rbm, images)
-    for name, count in ({"Auto()": 1000} if quick else ROW_COUNTS).items():
-        yield dbm_likelihood(dbm, images[:count], name)
+    for name in ["Auto()"] if quick else METHODS:
+        yield dbm_likelihood(dbm, images[:1000], name)
     yield memory(rbm, images, (1000, 100_000))
     yield memory(dbm, images, (1000, 2000 if quick else 10_000))
     if corpus:

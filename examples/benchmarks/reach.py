@@ -65,7 +65,9 @@ def best(ladder: np.ndarray) -> str:
 
 def main() -> None:
     arguments = parse(parser(__doc__))
-    rungs, seeds, seconds = (2, 1, 2) if arguments.quick else (None, 3, 5)
+    rungs, seeds, seconds = (2, 1, 2) if arguments.quick else (None, 2, 5)
+    for ladder in LADDERS.values():
+        bmnet.RBM(4, 4).estimate_log_z(method=ladder[0])  # loads the kernels
     curves, rows = {}, []
     for family, (make, scales) in FAMILIES.items():
         for scale in scales[::2] if arguments.quick else scales:

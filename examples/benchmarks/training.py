@@ -18,8 +18,7 @@ import bmnet
 HIDDEN, TOP_LAYER, DEEP_STEPS = 12, 6, 300
 # scikit-learn's rate, batch size and rows seen: far more than its default of ten epochs.
 SETTINGS = [(0.01, 10, 400_000), (0.01, 32, 1_000_000), (0.1, 100, 400_000), (0.1, 500, 2_000_000)]
-TARGETS = {"nltcs": -6.02, "mushrooms": -16.5}
-DEFAULTS = "`fit`, defaults"
+DATA_SETS = ("nltcs", "mushrooms")
 
 Run = tuple[str, bmnet.BoltzmannMachine, float]
 
@@ -29,7 +28,7 @@ def data_sets(corpus: Path | None) -> Iterator[tuple[str, np.ndarray, np.ndarray
         images = np.random.default_rng(0).permutation(digits())
         yield "digits", images[:1400], images[1400:]
         return
-    for name in TARGETS:
+    for name in DATA_SETS:
         train, test = (corpus / f"data/{name}.{part}.data" for part in ("train", "test"))
         yield name, np.loadtxt(train, delimiter=","), np.loadtxt(test, delimiter=",")
 
@@ -54,7 +53,7 @@ def best_of_sklearn(train: np.ndarray, test: np.ndarray, quick: bool) -> Run:
 def by_fit(start: bmnet.BoltzmannMachine, train: np.ndarray, steps: int | None) -> Run:
     start.fit(train[:10], max_iter=1)  # loads the kernels
     if steps is None:
-        return DEFAULTS, *timed(lambda: start.fit(train))
+        return "`fit`, defaults", *timed(lambda: start.fit(train))
     return f"`fit`, {steps} steps", *timed(lambda: start.fit(train, max_iter=steps))
 
 
@@ -71,10 +70,9 @@ def main() -> None:
         ):
             sizes = "-".join(str(size) for _, size in model.graph.nodes(data="size"))
             scores = [f"{score(model, data):.3f}" for data in (train, test)]
-            target = f"≥ {TARGETS[name]}" if label == DEFAULTS and name in TARGETS else ""
             shape = f"{type(model).__name__} {sizes}"
-            rows.append([name, shape, label, *scores, target, duration(seconds)])
-    header = ["data", "model", "trained by", "train, nats", "test, nats", "target", "time"]
+            rows.append([name, shape, label, *scores, duration(seconds)])
+    header = ["data", "model", "trained by", "train, nats", "test, nats", "time"]
     write_table(arguments.out / "training.md", header, rows)
 
 
