@@ -33,7 +33,7 @@ class Estimate:
     reliable: bool
     method: str
     seconds: float = 0.0
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __str__(self) -> str:
         number = f"{self.value:.10f}"
@@ -82,7 +82,7 @@ def complaint(estimate: Estimate, quantity: str) -> str | None:
     else:
         problem = "is unreliable: " + "; ".join(estimate.details.get("reasons", ["cause unknown"]))
     remedy = _REMEDIES.get("auto" if "tried" in estimate.details else estimate.method)
-    return f"{quantity} {problem}. {remedy or _REMEDIES['auto']}."
+    return f"{quantity} {problem}. {estimate.details.get('remedy', remedy or _REMEDIES['auto'])}."
 
 
 def warn_if_poor(estimate: Estimate, quantity: str) -> None:

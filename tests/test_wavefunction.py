@@ -154,3 +154,29 @@ def test_truncations_warn():
 def test_refusals(call, pattern):
     with pytest.raises(BmnetError, match=pattern):
         call(random_state([3, 2], 0))
+
+
+def cancelling_state(seed=0):
+    weights = np.random.default_rng(seed).normal(0, 0.001, (12, 4))
+    return Wavefunction.from_arrays([weights], [np.zeros(12), np.full(4, 0.5j * np.pi)])
+
+
+@pytest.mark.parametrize("method", ["exact", "enumerate", "auto"])
+def test_a_norm_that_cancels_below_rounding_is_flagged(method):
+    with pytest.warns(AccuracyWarning, match="phases cancel"):
+        cancelling_state().log_norm_squared(method=method)
+
+
+def test_an_amplitude_that_cancels_below_rounding_is_flagged():
+    rng = np.random.default_rng(0)
+    weights = [rng.normal(0, 0.001, shape) for shape in ((4, 8), (8, 9))]
+    psi = Wavefunction.from_arrays(weights, [np.zeros(4), np.full(8, 0.5j * np.pi), np.zeros(9)])
+    with pytest.warns(AccuracyWarning, match="phases cancel"):
+        psi.log_amplitude([1, -1, 1, 1])
+
+
+def test_orthogonal_states_have_no_fidelity_and_no_warning():
+    even, odd = (
+        Wavefunction.from_arrays([[[0.3], [0.2]]], [[0, 0], [bias]]) for bias in (0, 0.5j * np.pi)
+    )
+    assert even.fidelity(odd) < 1e-20

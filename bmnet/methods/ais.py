@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,10 +16,8 @@ from bmnet.model.inputs import check_count, numeric_array, read_only
 from bmnet.model.spins import Spins
 from bmnet.runtime.tasks import check_executor
 from bmnet.sampling.ais import Annealed, annealed
+from bmnet.sampling.draws import OVERSAMPLING
 from bmnet.sampling.starts import means_given_data, typical_rows
-
-OVERSAMPLING = 4
-"""Chains for each sample asked."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +33,7 @@ class AIS(Method):
     Args:
         steps: The number of temperatures.
         chains: The number of independent chains. ``sample(n)`` runs at least 4 n.
-        seed: Fixes the result, for any number of threads or workers.
+        seed: Fixes the result, for any number of threads or workers. ``sample`` has its own.
         data: Typical visible rows, (rows, visible units), whose base rates set the start. Without
             them the start comes from a search for modes.
         executor: A ``concurrent.futures`` executor or a Dask client to run blocks of 64 chains.
@@ -85,7 +84,9 @@ class AIS(Method):
 
     def _moments(self, spins: Spins) -> Moments:
         found = self._run(spins, self.chains, self.seed)
-        return Moments(self._summary(found), *found.draws.moments(spins))
+        means, products, error = found.draws.moments(spins)
+        # A doubt about the weight of a mode is one about the moments too.
+        return Moments(self._summary(found), means, products, math.hypot(error, found.error))
 
     def _sample(self, spins: Spins, count: int, rng: np.random.Generator) -> Samples:
         found = self._run(spins, max(self.chains, OVERSAMPLING * count), int(rng.integers(2**63)))

@@ -15,6 +15,7 @@ from bmnet.network.layout import plan_layout
 from bmnet.runtime.backends import check_backend
 from bmnet.runtime.progress import advance, tracking
 from bmnet.runtime.tasks import map_tasks
+from bmnet.sampling.draws import Draws
 from bmnet.sampling.modes import ModeFinder
 from bmnet.sampling.reweighting import reweigh, reweigh_enough, rounding_error
 from bmnet.sweep.environments import row_moments, saving_interval
@@ -23,6 +24,7 @@ from bmnet.sweep.two_sided import Contraction, contract, fuse, one_sided_spread
 
 _CHECK_DRAWS, _ROW_CHECK_DRAWS = 512, 128
 _NOTHING, _ROUNDING = 1e-12, 1e-8
+_NOISE_ERRORS = 5
 
 
 @dataclass(frozen=True)
@@ -72,16 +74,21 @@ class Boundary(Method):
 
     def _estimate(self, spins: Spins) -> Estimate:
         contraction = contract(self._fuse(spins.pruned), self._sweeper)
-        return self._checked(contraction)
+        return self._checked(contraction)[0]
 
     def _moments(self, spins: Spins) -> Moments:
         fused = self._fuse(spins)
         contraction = contract(
             fused, self._sweeper, save_every=saving_interval(fused, self._sweeper)
         )
-        estimate = self._checked(contraction)
+        estimate, draws = self._checked(contraction)
         means, products, disagreement = row_moments(contraction)
-        return Moments(estimate, means, products, math.hypot(disagreement, estimate.error))
+        # Symmetry can hide a poor boundary from the means, so the draws check every entry.
+        *sampled, noise = draws.moments(spins)
+        found = np.concatenate([means, products])
+        beyond_noise = np.abs(found - np.concatenate(sampled)).max() - _NOISE_ERRORS * noise
+        excess = max(beyond_noise, np.abs(found).max() - 1, 0)
+        return Moments(estimate, means, products, math.hypot(disagreement, estimate.error, excess))
 
     def _sample(self, spins: Spins, count: int, rng: np.random.Generator) -> Samples:
         contraction = contract(self._fuse(spins.pruned), self._sweeper)
@@ -100,7 +107,7 @@ class Boundary(Method):
         def solve(_: None, fields: np.ndarray) -> Estimate:
             with tracking("Contracting", math.inf):
                 contraction = contract(fuse(spins.with_fields(fields), layout), sweeper)
-                estimate = self._checked(contraction, _ROW_CHECK_DRAWS, finder)
+                estimate = self._checked(contraction, _ROW_CHECK_DRAWS, finder)[0]
             advance(1)
             return estimate
 
@@ -115,7 +122,7 @@ class Boundary(Method):
 
     def _checked(
         self, contraction: Contraction, draws: int = _CHECK_DRAWS, finder: ModeFinder | None = None
-    ) -> Estimate:
+    ) -> tuple[Estimate, Draws]:
         value = contraction.log_value
         if not np.isfinite(value) or (value.imag and not contraction.fused.grid.spins.is_complex):
             raise breakdown("came out non-positive or not finite", self.max_bond)
@@ -127,7 +134,7 @@ class Boundary(Method):
             spread = one_sided_spread(contraction)
             if spread < _ROUNDING:
                 error, reasons = spread + check.missed + rounding_error(spins), []
-        return self._record(
+        estimate = self._record(
             value,
             error,
             reasons,
@@ -139,3 +146,4 @@ class Boundary(Method):
             sampled_value=check.weights.log_mean,
             **check.details,
         )
+        return estimate, check.draws

@@ -25,7 +25,7 @@ class ImportanceSampling(Method):
     Args:
         max_bond: The bond size of the preconditioned, compiled sweep.
         samples: The number of draws.
-        seed: Fixes the result.
+        seed: Fixes the result. ``sample`` has its own.
 
     Example:
         >>> from bmnet import RBM, ImportanceSampling

@@ -26,6 +26,8 @@ def is_short(spins: Spins) -> bool:
 
 @dataclass(frozen=True)
 class Listing(Method):
+    """Only for rows of data, so it has only those hooks, and no user can name it."""
+
     _name = "enumerate"
 
     def _row_summer(self, problem: RowProblem) -> RowSummer:

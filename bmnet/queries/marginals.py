@@ -11,6 +11,8 @@ from bmnet.estimate import Estimate
 from bmnet.methods.base import Method, Moments
 from bmnet.methods.uncoupled import unless_uncoupled
 from bmnet.model.canonical import Canonical, entries, like
+from bmnet.model.spins import Spins
+from bmnet.network.structure import structure_of
 from bmnet.runtime.threads import serial_blas
 
 
@@ -46,10 +48,22 @@ def marginals(model: Canonical, method: Method) -> tuple[Marginals, Estimate]:
     """Return the marginals, and the estimate of ln Z that came with them."""
     began = time.perf_counter()
     with serial_blas():
-        moments = unless_uncoupled(method._for_model(model), model.spins)._moments(model.spins)
+        moments = _moments(model.spins, method._for_model(model))
     return in_model_units(model, moments), replace(
         moments.log_z, seconds=time.perf_counter() - began
     )
+
+
+def _moments(spins: Spins, method: Method) -> Moments:
+    """Zeros in dense weights may split a model into parts, which are independent."""
+    part = structure_of(spins.pruned).component if not spins.couplings.all() else None
+    if part is None or (inside := part[spins.first] == part[spins.second]).all():
+        return unless_uncoupled(method, spins)._moments(spins)
+    pairs = (each[inside] for each in (spins.first, spins.second, spins.couplings))
+    found = unless_uncoupled(method, spins)._moments(Spins(spins.constant, spins.fields, *pairs))
+    products = found.means[spins.first] * found.means[spins.second]
+    products[inside] = found.products
+    return replace(found, products=products)
 
 
 def in_model_units(model: Canonical, moments: Moments) -> Marginals:

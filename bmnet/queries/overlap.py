@@ -1,11 +1,12 @@
 """Amplitudes and overlaps of quantum states, as partition functions with complex parameters."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bmnet.errors import InputError, warn_inaccurate
-from bmnet.estimate import WARNING_ERROR, complaint, warn_if_poor
+from bmnet.estimate import WARNING_ERROR, Estimate, complaint, warn_if_poor
 from bmnet.methods.auto.method import Auto
 from bmnet.methods.auto.routes import exact_row_route
 from bmnet.methods.base import Method
@@ -13,14 +14,19 @@ from bmnet.methods.exact import Exact
 from bmnet.methods.uncoupled import unless_uncoupled
 from bmnet.model.canonical import Canonical
 from bmnet.model.spins import Spins, clamped
+from bmnet.queries.cancellation import REASON, is_noise, nudged, with_rounding
 from bmnet.queries.network import with_visible_wires
 from bmnet.queries.partition import estimate_of
 from bmnet.queries.rows import patterns
+from bmnet.runtime.threads import serial_blas
+
+_LOG_ORTHOGONAL = -45.0
 
 
 def log_amplitude(state: Canonical, visible: Any) -> np.ndarray:
     table = state.data_table(visible)
     logs = np.empty(len(table), complex)
+    doubtful: list[int] = []
     for pattern in patterns(state, table):
         if not pattern.present.all():
             raise InputError(
@@ -33,12 +39,21 @@ def log_amplitude(state: Canonical, visible: Any) -> np.ndarray:
         summer = method._row_summer(problem)
         for batch in pattern.batches():
             constants, fields = pattern.conditional.given(batch.states)
-            logs[batch.rows] = np.where(batch.possible, constants + summer(fields).values, -np.inf)
+            sums = summer(fields).values
+            logs[batch.rows] = np.where(batch.possible, constants + sums, -np.inf)
+            if pattern.rest.is_complex and pattern.rest.couplings.any():
+                noise = is_noise(sums, summer(nudged(fields)).values) & batch.possible
+                doubtful += batch.rows[noise].tolist()
+    if doubtful:
+        warn_inaccurate(
+            f"In {len(doubtful)} rows, first in row {doubtful[0]}, {REASON}. Those amplitudes are "
+            "at most about as large as given; treat them as zero."
+        )
     return logs[0] if len(logs) == 1 and np.ndim(visible) == 1 else logs
 
 
 def log_norm_squared(state: Canonical, method: Method) -> float:
-    estimate = estimate_of(_sandwich(state, state), _without_data(method))
+    estimate = _log_overlap(state, state, method)
     warn_if_poor(estimate, "ln <psi|psi>")
     return estimate.value
 
@@ -54,7 +69,10 @@ def fidelity(bra: Canonical, ket: Canonical, method: Method) -> float:
     if isinstance(method, Auto):
         method = Auto(tol=method.tol, seconds=method.seconds / 3, seed=method.seed)
     pairs = (bra, ket), (bra, bra), (ket, ket)
-    across, *norms = (estimate_of(_sandwich(*pair), _without_data(method)) for pair in pairs)
+    across, *norms = (_log_overlap(*pair, method) for pair in pairs)
+    log_fidelity = 2 * across.value - norms[0].value - norms[1].value
+    if REASON in across.details.get("reasons", ()) and log_fidelity < _LOG_ORTHOGONAL:
+        across = replace(across, error=0.0, reliable=True)  # zero, as nearly as floats can tell
     messages = [complaint(estimate, "A logarithm in the fidelity") for estimate in (across, *norms)]
     error = 2 * across.error + norms[0].error + norms[1].error
     if any(messages):
@@ -63,15 +81,20 @@ def fidelity(bra: Canonical, ket: Canonical, method: Method) -> float:
         warn_inaccurate(
             f"ln of the fidelity may be off by about {error:.2g}. Raise max_bond or seconds."
         )
-    return float(np.exp(2 * across.value - norms[0].value - norms[1].value))
+    return float(np.exp(log_fidelity))
 
 
-def _without_data(method: Method) -> Method:
+def _log_overlap(bra: Canonical, ket: Canonical, method: Method) -> Estimate:
     if getattr(method, "data", None) is not None:
         raise InputError(
             "AIS(data=...) is for a BoltzmannMachine; leave data out for a Wavefunction."
         )
-    return method
+    spins = _sandwich(bra, ket)
+    estimate = estimate_of(spins, method)
+    if spins.is_complex and spins.couplings.any() and estimate.error == 0:
+        with serial_blas():
+            return with_rounding(estimate, spins, method)
+    return estimate
 
 
 def _sandwich(bra: Canonical, ket: Canonical) -> Spins:

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from bmnet.errors import CostError
 from bmnet.model.spins import Conditional, Spins
+from bmnet.runtime.limits import describe_bytes, describe_time, memory_limit, seconds_limit
 from bmnet.sampling.annealing import Annealer, Chains, Run
 from bmnet.sampling.draws import Draws
 from bmnet.sampling.modes import ModeFinder, Modes, draw_spins
@@ -36,6 +38,14 @@ def annealed(
     spins: Spins, steps: int, chains: int, seed: int, data_means: np.ndarray | None, executor: Any
 ) -> Annealed:
     rng, annealer = np.random.default_rng(seed), Annealer(spins)
+    seconds, limit = steps * chains * annealer.step_seconds, seconds_limit(executor)
+    needed = 40.0 * steps + 20.0 * chains * spins.size
+    if seconds > limit or needed > memory_limit():
+        raise CostError(
+            f"AIS with {steps} steps and {chains} chains needs about {describe_time(seconds)} and "
+            f"{describe_bytes(needed)}; the limits are {describe_time(limit)} and "
+            f"{describe_bytes(memory_limit())}. Use fewer, or more machines with executor=."
+        )
     hints = None if data_means is None else data_means[:: -(-len(data_means) // 16)]
     finder = ModeFinder(spins)
     modes = finder.find(spins, rng, hints)

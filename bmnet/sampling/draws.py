@@ -9,6 +9,8 @@ from bmnet.model.spins import Conditional, Spins
 from bmnet.runtime.progress import advance
 
 _BATCH_ENTRIES = 2**21
+OVERSAMPLING = 4
+"""Draws or chains for each sample asked."""
 
 
 @dataclass(frozen=True)

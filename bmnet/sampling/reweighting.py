@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from bmnet.errors import CostError
 from bmnet.model.spins import Conditional, Spins
+from bmnet.runtime.limits import describe_bytes, memory_limit
 from bmnet.runtime.progress import advance
 from bmnet.runtime.tasks import map_tasks
-from bmnet.sampling.draws import Draws
+from bmnet.sampling.draws import OVERSAMPLING, Draws
 from bmnet.sampling.gaps import find_gaps
 from bmnet.sampling.modes import ModeFinder
 from bmnet.sampling.weights import Weights, summarise
@@ -16,7 +18,6 @@ from bmnet.sweep.proposal import Proposal
 from bmnet.sweep.two_sided import Contraction, one_sided_spread
 
 _BLOCK = 512
-_OVERSAMPLING = 4
 _SLIGHT = 0.02
 _LEAST_SHARE, _LEAST_EFFECTIVE, _MOST_MISSED, _MOST_SPREAD = 0.2, 50, 0.05, 0.5
 
@@ -44,6 +45,12 @@ def reweigh(
     """Each block of draws has a stream of its own, so the threads do not matter."""
     spins, proposal = contraction.fused.grid.spins, Proposal(contraction)
     kept, rng = proposal.is_column, np.random.default_rng(seed)
+    needed = count * (48.0 + 2 * keep_states * int(kept.sum()))
+    if needed > memory_limit():
+        raise CostError(
+            f"{count} draws need about {describe_bytes(needed)} of memory, and the limit is "
+            f"{describe_bytes(memory_limit())}. Ask for fewer samples."
+        )
     conditional, finder = Conditional(spins, kept), finder or ModeFinder(spins)
     tasks = [
         (min(_BLOCK, count - start), int(rng.integers(2**63)), keep_states or start == 0)
@@ -84,7 +91,7 @@ def reweigh_enough(
     contraction: Contraction, wanted: int, least: int, rng: np.random.Generator
 ) -> Reweighted:
     """Draw enough states to resample ``wanted`` of them with few repeats, within a limit."""
-    count = max(_OVERSAMPLING * wanted, least)
+    count = max(OVERSAMPLING * wanted, least)
     found = reweigh(contraction, count, int(rng.integers(2**63)), keep_states=True)
     if found.weights.effective >= 2 * wanted:
         return found

@@ -51,3 +51,8 @@ def test_methods_that_disagree_make_it_unreliable(monkeypatch):
     estimate = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-5, seconds=20))
     assert not estimate.reliable
     assert "methods disagree" in estimate.details["reasons"][0]
+
+
+def test_a_tolerance_out_of_reach_uses_the_time():
+    estimate = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-200, seconds=0.3))
+    assert estimate.details["out_of_time"] and hash(estimate) == hash(replace(estimate))

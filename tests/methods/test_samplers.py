@@ -10,6 +10,7 @@ from bmnet import (
     RBM,
     AccuracyWarning,
     Auto,
+    BmnetError,
     BoltzmannMachine,
     Boundary,
     ImportanceSampling,
@@ -102,3 +103,9 @@ def test_the_number_of_threads_does_not_matter(method, monkeypatch):
         estimate = RBM(70, 50, scale=0.04, seed=0).estimate_log_z(method=method)
         found.append((estimate.value, estimate.error))
     assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("method", [AIS(steps=10**12), ImportanceSampling(2, samples=10**12)])
+def test_an_effort_out_of_reach_is_refused(method):
+    with pytest.raises(BmnetError, match="GiB.*limit.*fewer"):
+        RBM(5, 5, seed=0).log_z(method=method)

@@ -98,3 +98,24 @@ def test_auto_beyond_the_exact_methods():
 def test_marginals_pickle():
     found = DBM([3, 2, 2], seed=0).marginals()
     assert_array_equal(pickle.loads(pickle.dumps(found)).means["h2"], found.means["h2"])
+
+
+def test_zeros_that_split_dense_weights_leave_an_exact_route():
+    block = np.random.default_rng(0).normal(0, 0.5, (4, 4))
+    biases = np.linspace(-1, 1, 4), np.linspace(1, 0, 4)
+    one = RBM.from_arrays(block, *biases, units="spin")
+    many = RBM.from_arrays(np.kron(np.eye(12), block), *np.tile(biases, 12), units="spin")
+    means, correlations = oracle.marginals(one.graph)
+    found = many.marginals(method="enumerate").correlations["v", "h1"]
+    np.testing.assert_allclose(found[4:8, 4:8], correlations["v", "h1"], atol=1e-12)
+    np.testing.assert_allclose(found[:4, 4:8], np.outer(means["v"], means["h1"]), atol=1e-12)
+
+
+@pytest.mark.parametrize("method", [Boundary(1, engine="compiled"), AIS(steps=400)], ids=repr)
+@pytest.mark.parametrize("seed", range(12))
+def test_without_biases_the_correlations_are_right_or_flagged(method, seed):
+    rng = np.random.default_rng(seed)
+    weights = rng.normal(0, 1.5, (9, 7)) * (rng.random((9, 7)) < 0.3)
+    model = RBM.from_arrays(weights, np.zeros(9), np.zeros(7), units="spin")
+    found = model.marginals(method=method)
+    assert not found.reliable or worst_difference(found, model.graph) <= max(0.1, 5 * found.error)

@@ -9,15 +9,16 @@ import numpy as np
 
 from bmnet.errors import InputError
 from bmnet.estimate import Estimate
-from bmnet.methods.ais import AIS, OVERSAMPLING
+from bmnet.methods.ais import AIS
 from bmnet.methods.auto.budget import Budget
 from bmnet.methods.auto.routes import exact_route, exact_row_route, load_kernels
-from bmnet.methods.auto.search import Search, Trial
+from bmnet.methods.auto.search import Search, Trial, contradiction
 from bmnet.methods.base import Method, Moments, RowAverager, RowProblem, RowSummer, Samples
 from bmnet.methods.boundary import Boundary
 from bmnet.methods.importance import ImportanceSampling
 from bmnet.model.inputs import check_count, check_real
 from bmnet.model.spins import Spins
+from bmnet.sampling.draws import OVERSAMPLING
 
 T = TypeVar("T")
 
@@ -39,8 +40,10 @@ class Auto(Method):
 
     Args:
         tol: The error to aim for, in nats.
-        seconds: The time limit, not counting the compilation of kernels.
-        seed: Fixes the result, unless ``details["out_of_time"]`` is true.
+        seconds: The time limit, not counting the compilation of kernels. ``log_prob`` allows it
+            once for ln Z and once for the rows. Many samples, or many rows with no exact route,
+            can need more than that for the least effort that is of any use.
+        seed: Fixes the result, unless ``details["out_of_time"]`` is true. ``sample`` has its own.
 
     Example:
         >>> from bmnet import RBM, Auto
@@ -63,7 +66,10 @@ class Auto(Method):
 
     def _estimate(self, spins: Spins) -> Estimate:
         budget = Budget(self.seconds)
-        estimate = self._exactly(spins.pruned, budget, 1, lambda method: method._estimate(spins))
+        passes = 2 if spins.is_complex else 1  # a complex sum is repeated, to check its rounding
+        estimate = self._exactly(
+            spins.pruned, budget, passes, lambda method: method._estimate(spins)
+        )
         if estimate is None:
             estimate = Search(spins, self.tol, self.seed, budget).run().estimate
         return self._report(estimate, budget)
@@ -174,11 +180,8 @@ def _for_moments(best: Trial) -> list[Method]:
 
 
 def _with_doubts(estimate: Estimate, best: Trial) -> Estimate:
-    """A run that repeats the search's best one inherits the reasons to doubt it."""
-    if best.estimate.reliable or not estimate.reliable:
+    """A run that repeats the search's best one inherits its doubts, and must agree with it."""
+    reasons = best.estimate.details.get("reasons") or contradiction(estimate, best.estimate)
+    if not (reasons and estimate.reliable):
         return estimate
-    return replace(
-        estimate,
-        reliable=False,
-        details=estimate.details | {"reasons": best.estimate.details["reasons"]},
-    )
+    return replace(estimate, reliable=False, details=estimate.details | {"reasons": reasons})

@@ -41,7 +41,8 @@ class Trial:
 
     def cost_to_reach(self, tol: float) -> float:
         """Errors fall as the effort to the power −½."""
-        return self.cost * (self.estimate.error / tol) ** 2 if self.estimate.reliable else math.inf
+        ratio = min(self.estimate.error / tol, 1e100)
+        return self.cost * ratio**2 if self.estimate.reliable else math.inf
 
 
 class Search:
@@ -207,19 +208,21 @@ class Search:
         return 1000 * self._seed + len(self.trials)
 
     def _contradictions(self, best: Trial) -> list[str]:
-        ours = best.estimate
-        for trial in self.trials:
-            other, gap = trial.estimate, trial.estimate.value - ours.value
-            margin = _DISAGREEMENT * math.hypot(other.error, ours.error)
-            # Even a poor unbiased estimate is hardly ever far too high.
-            too_high = gap > _IMPLAUSIBLE and not self._spins.is_complex
-            # A weaker run of the same method may well be low, which is why the effort was raised.
-            beyond = (gap if other.method == ours.method else abs(gap)) > margin
-            if too_high or (other.reliable and beyond):
-                return [
-                    f"methods disagree: {other.method} gave {other.value:.4f} ± {other.error:.2g}"
-                ]
-        return []
+        unbiased = not self._spins.is_complex
+        found = (contradiction(best.estimate, trial.estimate, unbiased) for trial in self.trials)
+        return next(filter(None, found), [])
+
+
+def contradiction(ours: Estimate, other: Estimate, unbiased: bool = True) -> list[str]:
+    """Give the reason, if another estimate rules ours out."""
+    gap, margin = other.value - ours.value, _DISAGREEMENT * math.hypot(other.error, ours.error)
+    # Even a poor unbiased estimate is hardly ever far too high.
+    too_high = unbiased and gap > _IMPLAUSIBLE
+    # A weaker run of the same method may well be low, which is why the effort was raised.
+    beyond = (gap if other.method == ours.method else abs(gap)) > margin
+    if too_high or (other.reliable and beyond):
+        return [f"methods disagree: {other.method} gave {other.value:.4f} ± {other.error:.2g}"]
+    return []
 
 
 def _rough_shape(spins: Spins) -> tuple[int, int]:
