@@ -86,3 +86,18 @@ def test_the_error_covers_the_truncation():
 def test_a_bond_beyond_memory_is_refused():
     with pytest.raises(BmnetError, match="GiB.*smaller max_bond"):
         RBM(100, 100, seed=0).log_z(max_bond=10**6)
+
+
+def test_a_missed_mode_is_flagged_although_the_weights_are_even():
+    model = RBM.from_arrays(np.full((30, 14), 0.3), np.full(30, 0.005), np.zeros(14), units="spin")
+    estimate = model.estimate_log_z(method=Boundary(1, engine="compiled"))
+    assert estimate.details["effective_sample_size"] > 400
+    missing = known.chain_log_z(model) - estimate.details["sampled_value"]
+    assert estimate.details["missed"] == pytest.approx(missing, abs=0.15) and missing > 0.4
+    assert not estimate.reliable
+
+
+def test_the_error_covers_a_poor_value_from_a_good_proposal():
+    model, truth = known.peaked_rbm(seed=1)
+    estimate = model.estimate_log_z(method=Boundary(16, engine="compiled", precondition=False))
+    assert 1 < abs(estimate.value - truth) < 1.5 * estimate.error
