@@ -87,6 +87,8 @@ def _sandwich(upper: Edge, row: Rows, lower: Edge, max_bond: int) -> np.ndarray:
         half = (a.reshape(-1, a.shape[2]) @ right).reshape(2, len(a), a.shape[1], -1)
         half *= terms[:, y, None, : a.shape[1], None]
         beyond.append(half)
+        if y == 0:
+            break
         right = half.reshape(2, len(a), -1) @ b.reshape(len(b), -1).T
         right /= np.abs(right).max() or 1.0
     table = np.zeros(terms.shape)
@@ -94,6 +96,8 @@ def _sandwich(upper: Edge, row: Rows, lower: Edge, max_bond: int) -> np.ndarray:
     for y, (a, b) in enumerate(pairs):
         half = (left @ b.reshape(len(b), -1)).reshape(2, len(a), a.shape[1], -1)
         table[:, y, : a.shape[1]] = np.einsum("kasb,kasb->ks", half, beyond.pop())
+        if not beyond:
+            break
         half *= terms[:, y, None, : a.shape[1], None]
         left = a.reshape(-1, a.shape[2]).T @ half.reshape(2, -1, b.shape[2])
         left /= np.abs(left).max() or 1.0

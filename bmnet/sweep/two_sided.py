@@ -12,7 +12,7 @@ from bmnet.model.spins import Spins
 from bmnet.network.fused import SLOTS_PER_SITE, Edge, Fused
 from bmnet.network.grid import fill_grid
 from bmnet.network.layout import Layout
-from bmnet.runtime.progress import tracking
+from bmnet.runtime.progress import advance, tracking
 from bmnet.runtime.tasks import map_tasks
 from bmnet.sweep.sweeper import Sweep, Sweeper
 
@@ -128,6 +128,13 @@ def threads(sweep: Sweep) -> int:
 def _travel(sweep: Sweep, journey: tuple[bool, np.ndarray, list[int]]) -> Half:
     downward, xs, stops = journey
     edge, saved = sweep.fused.blank_edge(), {}
+    if 0 < len(xs) == len(stops):
+        # Every boundary is saved, and rows are much cheaper to build together than one by one.
+        rows = sweep.fused.rows(xs, downward)
+        for i in stops:
+            saved[i], edge = edge, sweep.absorb_rows(edge, rows[i : i + 1])
+            advance(1 / len(xs))
+        return Half(downward, xs, saved, edge)
     for start, stop in pairwise([0, *stops, len(xs)]):
         edge = sweep.absorb(edge, xs[start:stop], downward)
         if stop < len(xs):

@@ -40,8 +40,8 @@ def marginals(rbm: bmnet.BoltzmannMachine, quick: bool) -> Iterator[Row]:
                 lambda model=model, method=method: fresh(model).marginals(method=method),
                 lambda model=model, method=method: fresh(model).estimate_log_z(method=method),
             ]
-            # The DBM has warmed everything up, and the long grid's runs are too slow to repeat.
-            once = model is rbm and name not in ("Enumerate()", "Auto()")
+            # The DBM has warmed everything up, and this one run is too slow to repeat.
+            once = model is rbm and name == "Boundary(8)"
             times = [timed(call)[1] for call in calls] if once else paired(*calls, seconds=0.3)
             yield compared(f"`marginals` against ln Z, {shape(model)}, `{name}`", *times)
 
