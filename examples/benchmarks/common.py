@@ -16,7 +16,7 @@ FIGURES = Path(__file__).parents[2] / "docs" / "figures"
 def parser(description: str | None) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--corpus", type=Path, help="real models; without it, generated ones")
-    options.add_argument("--quick", action="store_true", help="a small part, in about a minute")
+    options.add_argument("--quick", action="store_true", help="a small part, in a minute or two")
     options.add_argument("--out", type=Path, help="where tables and plots go")
     return options
 
