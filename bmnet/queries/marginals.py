@@ -56,11 +56,13 @@ def marginals(model: Canonical, method: Method) -> tuple[Marginals, Estimate]:
 
 def _moments(spins: Spins, method: Method) -> Moments:
     """Zeros in dense weights may split a model into parts, which are independent."""
-    part = structure_of(spins.pruned).component if not spins.couplings.all() else None
-    if part is None or (inside := part[spins.first] == part[spins.second]).all():
-        return unless_uncoupled(method, spins)._moments(spins)
+    solver = unless_uncoupled(method, spins)
+    if spins.couplings.all():
+        return solver._moments(spins)
+    part = structure_of(spins.pruned).component
+    inside = part[spins.first] == part[spins.second]
     pairs = (each[inside] for each in (spins.first, spins.second, spins.couplings))
-    found = unless_uncoupled(method, spins)._moments(Spins(spins.constant, spins.fields, *pairs))
+    found = solver._moments(Spins(spins.constant, spins.fields, *pairs))
     products = found.means[spins.first] * found.means[spins.second]
     products[inside] = found.products
     return replace(found, products=products)

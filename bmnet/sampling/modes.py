@@ -73,8 +73,8 @@ class ModeFinder:
             self._blocks.append((members, others, spins.block(members, others)))
         squares = (np.bincount(ends, spins.couplings**2) for ends in (spins.first, spins.second))
         strength = max(each.max() for each in squares) ** 0.5
-        self.sticky = strength > _STICKY
-        self.glassy = self.sticky and len(spins.first) <= _SPARSE_PAIRS * spins.size
+        self._sticky = strength > _STICKY
+        self.glassy = self._sticky and len(spins.first) <= _SPARSE_PAIRS * spins.size
         # Cooling starts where even the strongest couplings are weak, and is slower the farther off.
         affordable = _COOLING_WORK / (spins.size + len(spins.first) / 50)
         sweeps = max(int(min(_COOLING_SWEEPS * strength**2, 200, affordable)), _COOLING_SWEEPS)
@@ -91,7 +91,7 @@ class ModeFinder:
         # Half of the starts are cooled slowly, and the others quenched where they are.
         self._gibbs(fields, means[:, ::2], self._cooling, rng)
         means = self._relax(fields, means if hints is None else np.hstack([means, hints.T]))
-        if self.sticky:
+        if self._sticky:
             means = np.hstack([means, self._relax(fields, self._climb(fields, means))])
         found: list[np.ndarray] = []
         if self.glassy:
