@@ -1,18 +1,19 @@
 """Boltzmann machines as two-dimensional tensor networks."""
 
-from bmnet.chains import DBM, RBM
-from bmnet.errors import AccuracyWarning, BmnetError
-from bmnet.estimate import Estimate
-from bmnet.loading import convert, load
-from bmnet.machine import BoltzmannMachine
-from bmnet.methods.ais import AIS
-from bmnet.methods.auto.method import Auto
-from bmnet.methods.boundary import Boundary
-from bmnet.methods.enumerate import Enumerate
-from bmnet.methods.exact import Exact
-from bmnet.methods.importance import ImportanceSampling
+from bmnet import compatibility
+from bmnet.core.estimate import Estimate
+from bmnet.errors import AccuracyWarning, BmnetError, ContractionError, CostError, InputError
+from bmnet.methods.ais.method import AIS
+from bmnet.methods.auto.choice import Auto
+from bmnet.methods.boundary.importance import ImportanceSampling
+from bmnet.methods.boundary.method import Boundary
+from bmnet.methods.enumerate.method import Enumerate
+from bmnet.methods.exact.method import Exact
+from bmnet.models.chains import DBM, RBM
+from bmnet.models.loading import convert, load
+from bmnet.models.machine import BoltzmannMachine
+from bmnet.models.wavefunction import Wavefunction
 from bmnet.queries.marginals import Marginals
-from bmnet.wavefunction import Wavefunction
 
 __version__ = "0.1.0"
 
@@ -25,12 +26,17 @@ __all__ = [
     "BmnetError",
     "BoltzmannMachine",
     "Boundary",
+    "ContractionError",
+    "CostError",
     "Enumerate",
     "Estimate",
     "Exact",
     "ImportanceSampling",
+    "InputError",
     "Marginals",
     "Wavefunction",
     "convert",
     "load",
 ]
+
+compatibility.register_former_modules(globals())

@@ -3,9 +3,21 @@
 import importlib
 import sys
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
+
+
+@dataclass(frozen=True)
+class Wording:
+    """Part of a message that names options: as keywords of a call, and as the command's flags."""
+
+    call: str
+    command: str
+
+    def __str__(self) -> str:
+        return self.call
 
 
 class BmnetError(Exception):
@@ -13,6 +25,8 @@ class BmnetError(Exception):
 
     Errors that the input is at fault for are also ``ValueError``.
     """
+
+    _for_command: str | None = None
 
 
 class InputError(BmnetError, ValueError):
@@ -33,6 +47,20 @@ class MissingExtraError(BmnetError, ImportError):
 
 class AccuracyWarning(UserWarning):
     """A bare number was returned whose estimate is unreliable, or off by over 0.1 nat."""
+
+
+Error = TypeVar("Error", bound=BmnetError)
+
+
+def worded(kind: type[Error], *parts: str | Wording) -> Error:
+    """Make an error from the parts of its message, and keep the command's wording with it."""
+    error = kind("".join(map(str, parts)))
+    error._for_command = "".join(p.command if isinstance(p, Wording) else p for p in parts)
+    return error
+
+
+def command_message(error: BmnetError) -> str:
+    return error._for_command or str(error)
 
 
 def warn_inaccurate(message: str) -> None:

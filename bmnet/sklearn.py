@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bmnet.chains import DBM, RBM
+from bmnet.core.solver import Method
 from bmnet.errors import InputError, import_extra
-from bmnet.methods.base import Method
-from bmnet.methods.choice import choose_method
-from bmnet.model.inputs import check_count, check_real
-from bmnet.training.features import hidden_means
+from bmnet.graph.inputs import check_count, check_real
+from bmnet.methods.registry import method_from
+from bmnet.models.chains import DBM, RBM
+from bmnet.queries.features import hidden_means
 
 import_extra("sklearn", "sklearn", "bmnet.sklearn")
 
@@ -106,7 +106,7 @@ class BoltzmannDensity(
     def transform(self, X: ArrayLike) -> np.ndarray:
         """Return P(hⱼ = 1 | x), of shape (rows, hidden units), with the layers side by side."""
         check_is_fitted(self, "model_")
-        return hidden_means(self.model_._model, self._checked(X), choose_method(None, self.method))
+        return hidden_means(self.model_._model, self._checked(X), method_from(None, self.method))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
         """Draw rows from P(x), as an array (n_samples, features) of 0 and 1."""

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
-from bmnet.errors import InputError, import_extra, warn_inaccurate
-from bmnet.estimate import WARNING_ERROR, complaint
-from bmnet.methods.base import Method
-from bmnet.methods.choice import choose_method
-from bmnet.model.builders import chain_of_arrays
-from bmnet.model.canonical import Canonical
-from bmnet.model.graph import checked_graph
+from bmnet.core.estimate import Verdict
+from bmnet.core.solver import Method
+from bmnet.diagnostics.verdict import warn_if_poor
+from bmnet.errors import InputError, import_extra
+from bmnet.graph.builders import chain_of_arrays
+from bmnet.graph.canonical import Canonical
+from bmnet.graph.checks import checked_graph
+from bmnet.methods.registry import method_from
 from bmnet.queries.marginals import marginals
-from bmnet.queries.partition import Partition
+from bmnet.queries.partition import log_z_of
 
 import_extra("torch", "torch", "bmnet.torch")
 
@@ -50,25 +51,21 @@ def log_z(
         >>> round(value.item(), 4), W.grad[0]  # 5 ln 2, and ⟨v h⟩
         (3.4657, tensor([0.2500, 0.2500]))
     """
-    chosen = choose_method(max_bond, method)
+    chosen = method_from(max_bond, method)
     weights, biases = _listed(weights, "weights"), _listed(biases, "biases")
     model = Canonical(checked_graph(chain_of_arrays(weights, biases, units)))
     inputs = [*weights, *biases]
     tensors = [each for each in inputs if isinstance(each, torch.Tensor)]
-    slopes, doubt = [], None
+    slopes, gradient_error = [], 0.0
     if torch.is_grad_enabled() and any(each.requires_grad for each in tensors):
-        found, estimate = marginals(model, chosen)
-        slopes = [*found.correlations.values(), *found.means.values()]
-        if not found.error <= WARNING_ERROR:
-            doubt = (
-                f"The gradient of ln Z may be off by about {found.error:.2g}. "
-                "Raise the method's max_bond, samples or chains."
-            )
+        found, result = marginals(model, chosen)
+        slopes, gradient_error = [*found.correlations.values(), *found.means.values()], found.error
     else:
-        estimate = Partition(model).estimate(chosen)
-    if message := complaint(estimate, f"ln Z = {estimate.value:.4f}") or doubt:
-        warn_inaccurate(message)
-    value = _scalar_like(estimate.value, tensors)
+        result = log_z_of(model.system(), chosen)
+    if not warn_if_poor(result.verdict, f"ln Z = {result.value:.4f}", chosen.remedy):
+        remedy = "Raise the method's max_bond, samples or chains"
+        warn_if_poor(Verdict(gradient_error), "The gradient of ln Z", remedy)
+    value = _scalar_like(result.value, tensors)
     return _WithSlopes.apply(value, slopes, *inputs) if slopes else value
 
 

@@ -38,7 +38,7 @@ def imports():
                 names = [f"{node.module}.{alias.name}" for alias in node.names]
                 targets = [name if name in paths else node.module for name in names]
             graph.add_edges_from((module, target) for target in targets if target in paths)
-    assert graph.has_edge("bmnet", "bmnet.machine")
+    assert graph.has_edge("bmnet", "bmnet.models.machine")
     return graph
 
 
@@ -67,11 +67,19 @@ def test_imports_point_down(imports, floors):
 
 
 def test_only_auto_knows_other_methods(imports):
-    from bmnet.methods.choice import METHODS
+    from bmnet.methods.registry import METHODS
 
-    homes = {kind.__module__ for kind in METHODS.values()}
-    plain = homes - {METHODS["auto"].__module__}
-    assert [(module, target) for module, target in imports.edges(plain) if target in homes] == []
+    def folder(module):
+        return module.rpartition(".")[0]
+
+    homes = {folder(kind.__module__) for kind in METHODS.values()}
+    plain = homes - {folder(METHODS["auto"].__module__)}
+    across = [
+        (module, target)
+        for module, target in imports.edges
+        if folder(module) in plain and folder(target) in homes - {folder(module)}
+    ]
+    assert len(plain) == 4 and across == []
 
 
 @pytest.mark.parametrize(

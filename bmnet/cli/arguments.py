@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 
 from bmnet import __version__
 from bmnet.cli import commands
-from bmnet.cli.usage import UsageError
-from bmnet.methods.auto.method import Auto
-from bmnet.methods.choice import METHODS
+from bmnet.cli.messages import UsageError
+from bmnet.methods.auto.choice import Auto
+from bmnet.methods.registry import METHODS
 
 _MODEL = "a model: bmnet's or plain .npz, UAI, MATLAB or a torch state dict"
 

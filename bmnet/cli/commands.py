@@ -4,16 +4,17 @@ import io
 from argparse import Namespace
 from pathlib import Path
 
-from bmnet.chains import DBM
 from bmnet.cli import messages
+from bmnet.cli.messages import UsageError
 from bmnet.cli.methods import chosen_method, refuse_unused_flags
-from bmnet.cli.usage import UsageError
+from bmnet.core.estimate import Estimate
+from bmnet.core.solver import Method
 from bmnet.errors import InputError, import_extra
-from bmnet.estimate import Estimate
 from bmnet.formats.access import naming, write_bytes
 from bmnet.formats.tables import read_data
-from bmnet.loading import load
-from bmnet.machine import BoltzmannMachine
+from bmnet.models.chains import DBM
+from bmnet.models.loading import load
+from bmnet.models.machine import BoltzmannMachine
 
 _PICTURES = ("png", "svg", "pdf", "eps", "jpg", "jpeg")
 
@@ -23,7 +24,7 @@ def logz(options: Namespace) -> None:
     model = _model(options)
     with chosen_method(options, model._model.spins) as method:
         estimate = model.estimate_log_z(method=method)
-    _report(estimate, "ln Z", options)
+    _report(estimate, "ln Z", method, options)
 
 
 def score(options: Namespace) -> None:
@@ -34,7 +35,7 @@ def score(options: Namespace) -> None:
         raise InputError(f"{options.data}: The table has no rows, so it has no mean.")
     with chosen_method(options, model._model.spins) as method:
         estimate = model.estimate_log_likelihood(data, method=method)
-    _report(estimate, "mean log-likelihood", options)
+    _report(estimate, "mean log-likelihood", method, options)
 
 
 def convert(options: Namespace) -> None:
@@ -69,11 +70,10 @@ def _model(options: Namespace) -> BoltzmannMachine:
     return DBM(options.layers, units=options.units or "spin", seed=options.seed or 0)
 
 
-def _report(estimate: Estimate, quantity: str, options: Namespace) -> None:
+def _report(estimate: Estimate, quantity: str, method: Method, options: Namespace) -> None:
     line = estimate.to_json() if options.json else f"{quantity} = {estimate}"
     try:
         print(line, flush=True)
     except UnicodeEncodeError:
         print(line.replace("±", "+/-"), flush=True)
-    if message := messages.of_estimate(estimate, quantity):
-        messages.tell("warning", message)
+    messages.warn_if_poor(estimate, quantity, method)

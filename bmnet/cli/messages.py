@@ -1,24 +1,15 @@
-"""What the command says on stderr. The library names keywords, and the command names flags."""
+"""What the command says on stderr, and the error for a command line that makes no sense."""
 
-import re
 import sys
 
-from bmnet.errors import BmnetError, ContractionError, CostError
-from bmnet.estimate import Estimate, complaint
+from bmnet.core.estimate import Doubt, Estimate, Verdict
+from bmnet.core.solver import Method
+from bmnet.diagnostics.verdict import problem_with
+from bmnet.errors import InputError
 
-_OR_AUTO = "so that the method is chosen for you"
-_REMEDIES = {
-    "boundary": f"Raise --max-bond, or leave out --max-bond and --method, {_OR_AUTO}",
-    "importance": f"Raise --max-bond, or leave out --max-bond and --method, {_OR_AUTO}",
-    "ais": "Leave out --method and --scheduler, and allow a longer run with --seconds",
-}
-_AS_FLAGS = [
-    (r'(?:method=)?"(auto|exact|enumerate|boundary|importance|ais)"', r"--method \1"),
-    (r"max_bond=(\d+)", r"--max-bond \1"),
-    (r"max_bond=?", "--max-bond"),
-    (r"max_bytes=(\d+)", r"\1 bytes"),
-    (r" keep precondition=True,", ""),
-]
+
+class UsageError(InputError):
+    """Ends the command with status 2."""
 
 
 def tell(kind: str, message: str) -> None:
@@ -26,21 +17,9 @@ def tell(kind: str, message: str) -> None:
         print(f"bmnet: {kind}: {message}", file=sys.stderr)
 
 
-def of_error(error: BmnetError) -> str:
-    message = str(error)
-    # The other errors quote paths and file contents, which must stay as they are.
-    if isinstance(error, CostError | ContractionError):
-        for pattern, flag in _AS_FLAGS:
-            message = re.sub(pattern, flag, message)
-    return message
-
-
-def of_estimate(estimate: Estimate, quantity: str) -> str | None:
-    """The library's complaint, with its last sentence, the remedy, put in terms of flags."""
-    message = complaint(estimate, quantity)
-    if message is None:
-        return None
-    remedy = "Allow more time with --seconds"
-    if "tried" not in estimate.details:
-        remedy = _REMEDIES.get(estimate.method, remedy)
-    return f"{message.rpartition('. ')[0]}. {remedy}."
+def warn_if_poor(estimate: Estimate, quantity: str, method: Method) -> None:
+    """The library's warning, with its remedy in terms of flags."""
+    reasons = [] if estimate.reliable else estimate.details["reasons"]
+    verdict = Verdict(estimate.error, tuple(Doubt(None, reason) for reason in reasons))
+    if problem := problem_with(verdict, quantity):
+        tell("warning", f"{problem}. {method.remedy.command}.")

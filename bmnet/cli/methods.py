@@ -7,12 +7,11 @@ from dataclasses import fields
 from typing import Any
 
 from bmnet.cli.cluster import connected
-from bmnet.cli.usage import UsageError
-from bmnet.methods.auto.routes import CORES, exact_route
-from bmnet.methods.base import Method
-from bmnet.methods.choice import METHODS
-from bmnet.model.spins import Spins
-from bmnet.runtime.limits import MAX_SECONDS
+from bmnet.cli.messages import UsageError
+from bmnet.core.solver import Method
+from bmnet.core.spins import Spins
+from bmnet.methods.auto.choice import method_for_cluster
+from bmnet.methods.registry import METHODS
 
 # A method takes a flag if it has the field.
 _FLAGS = {
@@ -43,7 +42,7 @@ def refuse_unused_flags(options: Namespace) -> None:
 
 @contextmanager
 def chosen_method(options: Namespace, spins: Spins) -> Iterator[Method]:
-    name = _named(options) or _for_cluster(spins)
+    name = _named(options) or method_for_cluster(spins).name
     settings = {key: value for key, value in _given(options).items() if key in _fields(name)}
     if options.scheduler is None:
         yield METHODS[name](**settings)
@@ -59,14 +58,6 @@ def _named(options: Namespace) -> str | None:
     if options.max_bond is not None:
         return "boundary"
     return "auto" if options.scheduler is None else None
-
-
-def _for_cluster(spins: Spins) -> str:
-    """The cluster's size has no say, so that the answer does not depend on it."""
-    if not spins.couplings.any():
-        return "exact"
-    method = exact_route(spins.pruned, MAX_SECONDS / CORES)
-    return "ais" if method is None else method._name
 
 
 def _given(options: Namespace) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from typing import Any
 
 from bmnet.cli import messages
 from bmnet.cli.arguments import parse
-from bmnet.cli.usage import UsageError
-from bmnet.errors import BmnetError
+from bmnet.cli.messages import UsageError
+from bmnet.errors import BmnetError, command_message
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 _CLEANUP_SECONDS = 0.5
@@ -47,7 +47,7 @@ def _run(argv: Sequence[str]) -> int:
         _discard_output()
         return PIPE_CLOSED
     except BmnetError as error:
-        messages.tell("error", messages.of_error(error))
+        messages.tell("error", command_message(error))
         return MISUSED if isinstance(error, UsageError) else FAILED
     except MemoryError:
         messages.tell("error", "Out of memory. Use a smaller --max-bond, or --method ais.")

@@ -19,8 +19,8 @@ from bmnet.formats.torch_files import is_torch_archive, read_torch
 from bmnet.formats.uai import read_uai
 from bmnet.formats.uai_evidence import add_evidence
 from bmnet.formats.uai_export import uai_bytes
-from bmnet.model.graph import checked_graph
-from bmnet.model.inputs import check_units
+from bmnet.graph.checks import checked_graph
+from bmnet.graph.inputs import check_units
 
 # Other programs would take a file of ours under one of these names for a broken one of theirs.
 _FOREIGN_SUFFIXES = (".mat", ".pt", ".pth", ".wf", ".npy", ".h5", ".csv", ".json", ".gz")

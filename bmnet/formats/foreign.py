@@ -9,8 +9,8 @@ import numpy as np
 from bmnet.errors import InputError, import_extra
 from bmnet.formats.access import listed
 from bmnet.formats.state_dicts import KEYS, state_dict_graph
-from bmnet.model.builders import chain_of_arrays, single_layer
-from bmnet.model.graph import checked_graph
+from bmnet.graph.builders import chain_of_arrays, single_layer
+from bmnet.graph.checks import checked_graph
 
 SOURCES = ("sklearn", "dimod", *KEYS)
 

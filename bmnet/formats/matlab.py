@@ -7,8 +7,8 @@ import numpy as np
 
 from bmnet.errors import InputError
 from bmnet.formats.access import Loaders, listed
-from bmnet.model.builders import chain_of_arrays
-from bmnet.model.inputs import parameter_array
+from bmnet.graph.builders import chain_of_arrays
+from bmnet.graph.inputs import parameter_array
 
 _LABELS = ("labpen", "labhid", "labbiases", "labtop")
 _STACKED = ("hidgenbiases", "hidpen2", "hidtop")

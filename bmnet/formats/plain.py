@@ -7,7 +7,7 @@ import numpy as np
 
 from bmnet.errors import InputError
 from bmnet.formats.access import Loaders, listed
-from bmnet.model.builders import chain_of_arrays
+from bmnet.graph.builders import chain_of_arrays
 
 _NAMES = ("weights", "visible_bias", "hidden_bias")
 _PARAMETER = re.compile(r"weights|weight_?\d|bias|coupling|lateral|offset|clamp", re.IGNORECASE)

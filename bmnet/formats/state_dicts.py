@@ -8,8 +8,8 @@ import numpy as np
 
 from bmnet.errors import InputError
 from bmnet.formats.access import check_shape, listed
-from bmnet.model.builders import chain_of_arrays
-from bmnet.model.inputs import numeric_array
+from bmnet.graph.builders import chain_of_arrays
+from bmnet.graph.inputs import numeric_array
 
 # The weights, the visible bias and the hidden bias.
 KEYS = {"learnergy": ("W", "a", "b"), "qucumber": ("weights", "visible_bias", "hidden_bias")}

@@ -12,7 +12,7 @@ from bmnet.formats.mat73 import mat73_arrays
 from bmnet.formats.numpy_files import npz_arrays, open_zip, read_npy
 from bmnet.formats.signatures import container_of
 from bmnet.formats.text import decode
-from bmnet.model.inputs import numeric_array
+from bmnet.graph.inputs import numeric_array
 
 _FORMATS = "Data is read from .npy, .npz, .mat and delimited text; export a spreadsheet as CSV."
 

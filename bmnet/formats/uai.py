@@ -8,8 +8,8 @@ import numpy as np
 
 from bmnet.errors import InputError
 from bmnet.formats.text import Numbers, from_position, without_comments
-from bmnet.model.builders import single_layer
-from bmnet.model.graph import MAX_UNITS
+from bmnet.graph.builders import single_layer
+from bmnet.graph.checks import MAX_UNITS
 
 # The word must stand alone or before a number, or else it is part of a title.
 _KEYWORD = re.compile(r"^[^\S\n]*(?:MARKOV|BAYES)(?=[^\S\n]*$|[^\S\n]+\d)", re.I | re.MULTILINE)

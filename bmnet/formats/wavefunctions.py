@@ -12,9 +12,9 @@ from bmnet.errors import InputError
 from bmnet.formats.access import PathLike, check_shape, listed, naming, read_bytes
 from bmnet.formats.signatures import container_of
 from bmnet.formats.text import decode, line_at, number, without_comments, without_titles
-from bmnet.model.builders import chain_of_arrays
-from bmnet.model.graph import checked_graph
-from bmnet.model.inputs import numeric_array
+from bmnet.graph.builders import chain_of_arrays
+from bmnet.graph.checks import checked_graph
+from bmnet.graph.inputs import numeric_array
 
 _TOKEN = re.compile(r"\([^()\n]*\)|[^\s()]+|\S")
 _NETKET_LAYOUT = "{'Dense': {'kernel', 'bias'}, 'visible_bias'}, where both biases are optional"

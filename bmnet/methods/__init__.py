@@ -1,1 +1,1 @@
-"""A file for each way to sum over spins."""
+"""A folder for each way to sum over spins."""

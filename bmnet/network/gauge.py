@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bmnet.model.spins import Spins
+from bmnet.core.spins import Spins
 from bmnet.network.wires import Wires
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-_EDGE_SHARE, _EDGE_LIMIT = 0.25, 2.0
+_END_SHARE, _END_LIMIT = 0.25, 2.0
 
 
 def row_means(spins: Spins, wires: Wires) -> np.ndarray:
@@ -20,11 +20,11 @@ def row_means(spins: Spins, wires: Wires) -> np.ndarray:
     return np.where(wires.is_column, 0.0, means / _WEIGHTS.sum())
 
 
-def edge_fields(totals: np.ndarray) -> np.ndarray:
+def end_fields(totals: np.ndarray) -> np.ndarray:
     """The part of each column's total field that goes at each of its two ends.
 
     Truncation favours the states where the boundary is large, so a boundary should lean from its
     first row the way that the model does. More than this would lock it onto one mode, and the limit
     keeps the other states within reach of rounding.
     """
-    return np.clip(_EDGE_SHARE * totals.real, -_EDGE_LIMIT, _EDGE_LIMIT)
+    return np.clip(_END_SHARE * totals.real, -_END_LIMIT, _END_LIMIT)

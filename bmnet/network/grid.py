@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmnet.model.spins import Spins
-from bmnet.network.gauge import edge_fields, row_means
+from bmnet.core.spins import Spins
+from bmnet.network.gauge import end_fields, row_means
 from bmnet.network.layout import Layout
 
 
@@ -36,11 +36,11 @@ def fill_grid(spins: Spins, layout: Layout) -> Grid:
         linear = spins.couplings.real * row_means(spins, wires)[wires.pair_row]
         total = spins.fields + np.bincount(wires.pair_column, linear, spins.size)
         closed = wires.is_column & ~wires.is_open
-        edges = edge_fields(total) * closed
-        shares = (total - 2 * edges) / np.where(wires.is_column, layout.stop - layout.start, 1)
+        at_ends = end_fields(total) * closed
+        shares = (total - 2 * at_ends) / np.where(wires.is_column, layout.stop - layout.start, 1)
         fields = np.append(shares, 0)[layout.column_at]
         for x in (layout.start, layout.stop - 1):
-            fields[x[closed], layout.slot[closed]] += edges[closed]
+            fields[x[closed], layout.slot[closed]] += at_ends[closed]
         fields[crossings] -= linear
     else:
         fields = np.zeros_like(couplings)

@@ -15,8 +15,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bmnet.core.spins import Spins
 from bmnet.errors import CostError
-from bmnet.model.spins import Spins
 from bmnet.network.gauge import row_means
 from bmnet.network.order import balanced_rows, clustered_columns
 from bmnet.network.wires import Wires, candidate_wires

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bmnet.model.spins import Spins, log_2cosh
+from bmnet.core.spins import Spins, log_2cosh
 from bmnet.network.wires import Wires
 
 _PROBES = 2000

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bmnet.model.spins import Spins
-from bmnet.network.structure import Structure, structure_of
+from bmnet.core.spins import Spins
+from bmnet.core.structure import Structure
 
 # Neighbouring stages become one when they share this much of their columns.
 _MERGE_OVERLAP = 0.8
@@ -20,7 +20,7 @@ class Wires:
     A spin that runs both ways is *tied*: a δ joins its two wires where they meet.
 
     Attributes:
-        is_row, is_column, is_open: Masks over the spins. Open columns reach the lower edge.
+        is_row, is_column, is_open: Masks over the spins. Open columns reach the bottom of the grid.
         pair_row, pair_column: For each coupled pair, which spin is which.
         level: A coordinate for each spin that grows down the grid.
     """
@@ -76,7 +76,7 @@ class Wires:
 
 def candidate_wires(spins: Spins, is_open: np.ndarray) -> list[Wires]:
     """List the assignments worth laying out. The first wins a tie in width."""
-    structure = structure_of(spins)
+    structure = spins.structure
     if is_open.any():
         depth = structure.distances(np.flatnonzero(is_open))
         odd = (depth % 2 == 1) & (depth > 0)

@@ -1,18 +1,16 @@
 """Means and correlations, of the model and of the model given data."""
 
-import time
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bmnet.estimate import Estimate
-from bmnet.methods.base import Method, Moments
-from bmnet.methods.uncoupled import unless_uncoupled
-from bmnet.model.canonical import Canonical, entries, like
-from bmnet.model.spins import Spins
-from bmnet.network.structure import structure_of
+from bmnet.core.estimate import LogZ
+from bmnet.core.solver import Method, Moments, System
+from bmnet.core.spins import Spins
+from bmnet.graph.canonical import Canonical, entries, like
+from bmnet.methods.auto.choice import solver_for
 from bmnet.runtime.threads import serial_blas
 
 
@@ -44,25 +42,23 @@ class Marginals:
         return f"<Marginals of layers {list(self.means)}, error {self.error:.2g}{flag}>"
 
 
-def marginals(model: Canonical, method: Method) -> tuple[Marginals, Estimate]:
+def marginals(model: Canonical, method: Method) -> tuple[Marginals, LogZ]:
     """Return the marginals, and the estimate of ln Z that came with them."""
-    began = time.perf_counter()
     with serial_blas():
-        moments = _moments(model.spins, method._for_model(model))
-    return in_model_units(model, moments), replace(
-        moments.log_z, seconds=time.perf_counter() - began
-    )
+        moments = _moments(model.system(), method)
+    return in_model_units(model, moments), moments.log_z
 
 
-def _moments(spins: Spins, method: Method) -> Moments:
+def _moments(system: System, method: Method) -> Moments:
     """Zeros in dense weights may split a model into parts, which are independent."""
-    solver = unless_uncoupled(method, spins)
-    if spins.couplings.all():
-        return solver._moments(spins)
-    part = structure_of(spins.pruned).component
-    inside = part[spins.first] == part[spins.second]
-    pairs = (each[inside] for each in (spins.first, spins.second, spins.couplings))
-    found = solver._moments(Spins(spins.constant, spins.fields, *pairs))
+    spins = system.spins
+    inside = np.ones(len(spins.first), bool)
+    if not spins.couplings.all():
+        part = spins.pruned.structure.component
+        inside = part[spins.first] == part[spins.second]
+        pairs = (each[inside] for each in (spins.first, spins.second, spins.couplings))
+        system = replace(system, spins=Spins(spins.constant, spins.fields, *pairs))
+    found = solver_for(method, system, moments=True).moments(system.fields, np.ones(1))
     products = found.means[spins.first] * found.means[spins.second]
     products[inside] = found.products
     return replace(found, products=products)

@@ -9,13 +9,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import entr
 
-from bmnet.methods.auto.routes import exact_row_route
-from bmnet.methods.base import RowProblem
-from bmnet.model.spins import Conditional, Spins
-from bmnet.network.fused import Edge
+from bmnet.core.solver import System
+from bmnet.core.spins import Conditional, Spins
+from bmnet.diagnostics.modes import ModeFinder
+from bmnet.methods.auto.choice import exact_solver
+from bmnet.methods.boundary.mps import BoundaryMPS, overlaps
 from bmnet.network.layout import Layout
-from bmnet.sampling.modes import ModeFinder
-from bmnet.sweep.two_sided import overlaps
 
 _MODES, _EXACT_SECONDS = 16, 0.5
 # An amplitude this many nats above the whole norm is as wrong as any, and its square still fits.
@@ -30,7 +29,7 @@ def reordered(layout: Layout) -> Layout:
     )
 
 
-def squared_distance(a: Edge, b: Edge) -> float:
+def squared_distance(a: BoundaryMPS, b: BoundaryMPS) -> float:
     """‖a − b‖² over the larger squared norm."""
     logs = [_overlap(a, a), _overlap(b, b), _overlap(a, b)]
     peak = max(log_scale for _, log_scale in logs[:2])
@@ -38,16 +37,16 @@ def squared_distance(a: Edge, b: Edge) -> float:
     return float(aa + bb - 2 * ab)
 
 
-def distance_at_modes(spins: Spins, is_open: np.ndarray, edge: Edge) -> float:
+def distance_at_modes(spins: Spins, is_open: np.ndarray, boundary: BoundaryMPS) -> float:
     """The part of the squared distance that lies in the visible states of the model's modes."""
     if not spins.couplings.any():
         return 0.0
     means = ModeFinder(spins).find(spins, np.random.default_rng(0)).distinct[:_MODES]
     means = np.where(is_open, np.copysign(1.0, means), means)
     visible, firsts = np.unique(means[:, is_open], axis=0, return_index=True)
-    value, log_scale = _overlap(edge, edge)
+    value, log_scale = _overlap(boundary, boundary)
     log_norm = (np.log(value) + log_scale) / 2
-    found = _amplitudes(edge, visible, log_norm)
+    found = _amplitudes(boundary, visible, log_norm)
 
     def scaled(logs: np.ndarray) -> np.ndarray:
         logs = logs - spins.constant - log_norm
@@ -72,24 +71,22 @@ def _mean_field_bounds(spins: Spins, means: np.ndarray) -> np.ndarray:
 def _exact_logs(spins: Spins, is_open: np.ndarray, visible: np.ndarray) -> np.ndarray | None:
     """ln of the true amplitudes, if they are cheap."""
     conditional = Conditional(spins, is_open)
-    if not conditional.rest.couplings.any():
-        return conditional.summed_out(visible)
     constants, fields = conditional.given(visible)
-    problem = RowProblem(conditional.rest, (fields != fields[0]).any(axis=0), len(fields))
-    method = exact_row_route(problem, _EXACT_SECONDS, moments=False)
-    return constants + method._row_summer(problem)(fields).values if method else None
+    system = System(conditional.rest, (fields != fields[0]).any(axis=0), len(fields))
+    solver = exact_solver(system, _EXACT_SECONDS)
+    return constants + solver.log_z(fields).values if solver else None
 
 
-def _amplitudes(edge: Edge, visible: np.ndarray, log_norm: float) -> np.ndarray:
-    vectors, logs = np.ones((len(visible), 1)), np.full(len(visible), edge.log_scale - log_norm)
-    for site, values in zip(edge.sites, visible.T, strict=True):
+def _amplitudes(boundary: BoundaryMPS, visible: np.ndarray, log_norm: float) -> np.ndarray:
+    vectors, logs = np.ones((len(visible), 1)), np.full(len(visible), boundary.log_scale - log_norm)
+    for site, values in zip(boundary.sites, visible.T, strict=True):
         vectors = np.einsum("rl,lrk->rk", vectors, site[:, (values < 0).astype(int)])
         peaks = np.maximum(np.abs(vectors).max(axis=1), np.finfo(float).tiny)
         vectors, logs = vectors / peaks[:, None], logs + np.log(peaks)
     return vectors[:, 0] * np.exp(logs)
 
 
-def _overlap(a: Edge, b: Edge) -> tuple[float, float]:
+def _overlap(a: BoundaryMPS, b: BoundaryMPS) -> tuple[float, float]:
     """The real part of ⟨a|b⟩, as a factor and the ln of a scale."""
     joined, log_scale = overlaps([site.conj() for site in a.sites], b.sites)
     return joined[0].item().real, log_scale + a.log_scale + b.log_scale

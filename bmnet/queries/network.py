@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bmnet.core.spins import Spins
 from bmnet.errors import CostError, warn_inaccurate
-from bmnet.model.canonical import Canonical
-from bmnet.model.spins import Spins
+from bmnet.graph.canonical import Canonical
 from bmnet.network.grid import Grid, fill_grid
 from bmnet.network.layout import plan_layout
 

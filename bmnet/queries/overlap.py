@@ -1,61 +1,54 @@
 """Amplitudes and overlaps of quantum states, as partition functions with complex parameters."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from bmnet.core.estimate import LogZ, Verdict
+from bmnet.core.solver import Method, Solver, System
+from bmnet.core.spins import Spins, clamped
+from bmnet.diagnostics.verdict import is_cancellation, warn_if_poor
 from bmnet.errors import InputError, warn_inaccurate
-from bmnet.estimate import WARNING_ERROR, Estimate, complaint, warn_if_poor
-from bmnet.methods.auto.method import Auto
-from bmnet.methods.auto.routes import exact_row_route
-from bmnet.methods.base import Method
-from bmnet.methods.exact import Exact
-from bmnet.methods.uncoupled import unless_uncoupled
-from bmnet.model.canonical import Canonical
-from bmnet.model.spins import Spins, clamped
-from bmnet.queries.cancellation import REASON, is_noise, nudged, with_rounding
+from bmnet.graph.canonical import Canonical
+from bmnet.methods.auto.choice import exact_solver
+from bmnet.queries.cases import log_weights, patterns
 from bmnet.queries.network import with_visible_wires
-from bmnet.queries.partition import estimate_of
-from bmnet.queries.rows import patterns
-from bmnet.runtime.threads import serial_blas
+from bmnet.queries.partition import log_z_of
 
+# A fidelity below this is zero, as nearly as floats can tell.
 _LOG_ORTHOGONAL = -45.0
 
 
 def log_amplitude(state: Canonical, visible: Any) -> np.ndarray:
     table = state.data_table(visible)
-    logs = np.empty(len(table), complex)
-    doubtful: list[int] = []
-    for pattern in patterns(state, table):
+    groups = list(patterns(state, table))
+    for pattern in groups:
         if not pattern.present.all():
             raise InputError(
-                f"Row {pattern.rows[0]} has a missing value; an amplitude needs every visible spin."
+                f"Row {pattern.cases[0]} has a missing value; an amplitude needs every visible "
+                "spin."
             )
-        problem = pattern.problem()
-        method = unless_uncoupled(Exact(), pattern.rest)
-        if isinstance(method, Exact):
-            method = exact_row_route(problem, np.inf, moments=False) or method
-        summer = method._row_summer(problem)
-        for batch in pattern.batches():
-            constants, fields = pattern.conditional.given(batch.states)
-            sums = summer(fields).values
-            logs[batch.rows] = np.where(batch.possible, constants + sums, -np.inf)
-            if pattern.rest.is_complex and pattern.rest.couplings.any():
-                noise = is_noise(sums, summer(nudged(fields)).values) & batch.possible
-                doubtful += batch.rows[noise].tolist()
-    if doubtful:
+
+    def choose(system: System) -> Solver:
+        solver = exact_solver(system)
+        assert solver is not None  # with no time limit, a method refuses for itself
+        return solver
+
+    logs = log_weights(groups, len(table), choose, complex)
+    doubtful = np.flatnonzero(np.isinf(logs.errors))
+    if len(doubtful):
         warn_inaccurate(
-            f"In {len(doubtful)} rows, first in row {doubtful[0]}, {REASON}. Those amplitudes are "
-            "at most about as large as given; treat them as zero."
+            f"In {len(doubtful)} rows, first in row {doubtful[0]}, amplitudes are unreliable: "
+            f"{logs.doubts[0].reason}. They are at most about as large as given; treat them as "
+            "zero."
         )
-    return logs[0] if len(logs) == 1 and np.ndim(visible) == 1 else logs
+    return logs.values[0] if len(table) == 1 and np.ndim(visible) == 1 else logs.values
 
 
 def log_norm_squared(state: Canonical, method: Method) -> float:
-    estimate = _log_overlap(state, state, method)
-    warn_if_poor(estimate, "ln <psi|psi>")
-    return estimate.value
+    result = _log_overlap(state, state, method, 1)
+    warn_if_poor(result.verdict, "ln <psi|psi>", method.remedy)
+    return result.value
 
 
 def fidelity(bra: Canonical, ket: Canonical, method: Method) -> float:
@@ -66,35 +59,23 @@ def fidelity(bra: Canonical, ket: Canonical, method: Method) -> float:
         )
     if (bra.clamps[bra.visible] * ket.clamps[ket.visible] < 0).any():
         return 0.0
-    if isinstance(method, Auto):
-        method = Auto(tol=method.tol, seconds=method.seconds / 3, seed=method.seed)
     pairs = (bra, ket), (bra, bra), (ket, ket)
-    across, *norms = (_log_overlap(*pair, method) for pair in pairs)
-    log_fidelity = 2 * across.value - norms[0].value - norms[1].value
-    if REASON in across.details.get("reasons", ()) and log_fidelity < _LOG_ORTHOGONAL:
-        across = replace(across, error=0.0, reliable=True)  # zero, as nearly as floats can tell
-    messages = [complaint(estimate, "A logarithm in the fidelity") for estimate in (across, *norms)]
-    error = 2 * across.error + norms[0].error + norms[1].error
-    if any(messages):
-        warn_inaccurate(next(filter(None, messages)))
-    elif error > WARNING_ERROR:
-        warn_inaccurate(
-            f"ln of the fidelity may be off by about {error:.2g}. Raise max_bond or seconds."
-        )
+    across, left, right = (_log_overlap(*pair, method, 1 / 3) for pair in pairs)
+    log_fidelity = 2 * across.value - left.value - right.value
+    if is_cancellation(across.verdict) and log_fidelity < _LOG_ORTHOGONAL:
+        across = across.with_verdict(Verdict())
+    error = 2 * across.error + left.error + right.error
+    verdict = Verdict(error, across.doubts or left.doubts or right.doubts)
+    warn_if_poor(verdict, "ln of the fidelity", method.remedy)
     return float(np.exp(log_fidelity))
 
 
-def _log_overlap(bra: Canonical, ket: Canonical, method: Method) -> Estimate:
-    if getattr(method, "data", None) is not None:
-        raise InputError(
-            "AIS(data=...) is for a BoltzmannMachine; leave data out for a Wavefunction."
-        )
-    spins = _sandwich(bra, ket)
-    estimate = estimate_of(spins, method)
-    if spins.is_complex and spins.couplings.any() and estimate.error == 0:
-        with serial_blas():
-            return with_rounding(estimate, spins, method)
-    return estimate
+def _log_overlap(bra: Canonical, ket: Canonical, method: Method, share: float) -> LogZ:
+    return log_z_of(System(_sandwich(bra, ket), share=share, read_data=_refuse_data), method)
+
+
+def _refuse_data(_: Any) -> NoReturn:
+    raise InputError("AIS(data=...) is for a BoltzmannMachine; leave data out for a Wavefunction.")
 
 
 def _sandwich(bra: Canonical, ket: Canonical) -> Spins:

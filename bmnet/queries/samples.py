@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from bmnet.core.estimate import LogZ
+from bmnet.core.solver import Method
+from bmnet.diagnostics.findings import Resampling
+from bmnet.diagnostics.verdict import judge, warn_if_poor
 from bmnet.errors import CostError, warn_inaccurate
-from bmnet.estimate import complaint
-from bmnet.methods.base import Method
-from bmnet.methods.uncoupled import unless_uncoupled
-from bmnet.model.canonical import Canonical
-from bmnet.model.inputs import check_count, random_generator
+from bmnet.graph.canonical import Canonical
+from bmnet.graph.inputs import check_count, random_generator
+from bmnet.methods.auto.choice import solver_for
 from bmnet.runtime.limits import describe_bytes, memory_limit
 from bmnet.runtime.threads import serial_blas
 
@@ -24,19 +26,20 @@ def sample(model: Canonical, count: Any, method: Method, seed: Any) -> dict[Hash
         )
     states = np.zeros((0, model.spins.size))
     if count:
+        system = model.system()
         with serial_blas():
-            solver = unless_uncoupled(method._for_model(model), model.spins)
-            found = solver._sample(model.spins, count, rng)
+            (found,) = solver_for(method, system).sample(system.fields, count, rng)
         states = found.states
-        if found.log_z and (message := complaint(found.log_z, "The weight behind these samples")):
-            warn_inaccurate(message)
-        elif found.effective < count:
-            warn_inaccurate(
-                f"The {count} samples were resampled from an effective sample size of "
-                f"{found.effective:.0f}, so some repeat. Raise max_bond or steps, or ask for fewer."
-            )
+        if found.log_z:
+            _warn_if_poor(found.log_z, count, method)
     signs = np.tile(model.clamps.astype(np.int8), (count, 1))
     signs[:, model.free] = states
     return {
         name: model.to_values(signs[:, units].astype(float)) for name, units in model.layers.items()
     }
+
+
+def _warn_if_poor(log_z: LogZ, count: int, method: Method) -> None:
+    if not warn_if_poor(log_z.verdict, "The weight behind these samples", method.remedy):
+        for reason in judge(Resampling(count, log_z.effective)).reasons:
+            warn_inaccurate(f"{reason}. Raise max_bond or steps, or ask for fewer.")

@@ -3,10 +3,17 @@
 import math
 import os
 
+from bmnet.errors import Wording
+
 MAX_SECONDS = 3 * 3600.0
 """A method whose estimated time on one core is above this is refused."""
 
 MAX_SECONDS_WITH_EXECUTOR = 1000 * MAX_SECONDS
+
+USE_AN_APPROXIMATION = Wording(
+    'Use method="auto", method="ais" or a boundary contraction with max_bond=.',
+    "Use --method auto, --method ais or a boundary contraction with --max-bond.",
+)
 
 
 def memory_limit() -> float:

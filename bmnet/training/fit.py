@@ -6,14 +6,15 @@ from typing import Any, TypeVar
 import networkx as nx
 import numpy as np
 
+from bmnet.core.solver import Method
 from bmnet.errors import InputError, warn_inaccurate
-from bmnet.methods.base import Method
-from bmnet.model.canonical import Canonical
-from bmnet.model.inputs import check_count, check_real
+from bmnet.graph.canonical import Canonical
+from bmnet.graph.inputs import check_count, check_real
+from bmnet.methods.auto.choice import TRAINING_DEFAULT, TrainingMethods
+from bmnet.methods.registry import method_from
 from bmnet.runtime.progress import advance, tracking
 from bmnet.runtime.threads import serial_blas
-from bmnet.training.attempts import Attempts
-from bmnet.training.cases import Cases
+from bmnet.training.dataset import Dataset
 from bmnet.training.objective import Objective, Point, Unsound
 from bmnet.training.optimisers import adam, lbfgs
 from bmnet.training.parameters import Parameters
@@ -60,11 +61,12 @@ def fit(
         raise InputError(f"callback must be a function (model, log_likelihood), not {callback!r}.")
     if np.isscalar(validation):
         raise InputError(f"validation must be rows of held-out data, not {validation!r}.")
-    cases = Cases.of(model, data, "data")
-    held_out = None if validation is None else Cases.of(model, validation, "validation")
-    parameters = Parameters(model, cases.means)
-    attempts = Attempts(method, model.spins, cases.typical_rows())
-    objective = Objective(parameters, cases, held_out, weight_decay, attempts)
+    dataset = Dataset.of(model, data, "data")
+    held_out = None if validation is None else Dataset.of(model, validation, "validation")
+    parameters = Parameters(model, dataset.means)
+    chosen = method_from(None, method, TRAINING_DEFAULT)
+    methods = TrainingMethods(chosen, model.spins, dataset.typical_rows())
+    objective = Objective(parameters, dataset, held_out, weight_decay, methods)
     history = _History()
 
     def report(point: Point) -> None:
@@ -81,18 +83,18 @@ def fit(
     with tracking("Fitting", max_iter), serial_blas():
         try:
             history.best = objective(parameters.start())
-            (adam if attempts.is_stochastic else lbfgs)(objective, history.best, max_iter, report)
+            (adam if methods.is_stochastic else lbfgs)(objective, history.best, max_iter, report)
         except _Finished:
             pass
         except Unsound as problem:
-            warn_inaccurate(_stop_message(str(problem), history, attempts))
+            warn_inaccurate(_stop_message(str(problem), history, methods))
     return build(model.graph if history.best is None else parameters.graph(history.best.vector))
 
 
-def _stop_message(problem: str, history: _History, attempts: Attempts) -> str:
+def _stop_message(problem: str, history: _History, methods: TrainingMethods) -> str:
     returned = f"the model of step {history.best_step}" if history.best_step else "the start"
     effort = "raise the method's max_bond, samples or steps"
-    if attempts.is_automatic:
+    if methods.is_automatic:
         effort = "allow each step more time with method=Auto(seconds=...)"
     return (
         f"fit stopped after {history.steps} steps and returns {returned}, because from there on "

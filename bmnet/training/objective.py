@@ -1,18 +1,23 @@
-"""The penalised negative log-likelihood, and its gradient."""
+"""The penalised negative log-likelihood, and its gradient (Ackley, Hinton and Sejnowski 1985).
+
+∂ ln P(v) / ∂Wᵢⱼ = ⟨sᵢsⱼ⟩ given v − ⟨sᵢsⱼ⟩
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from bmnet.core.estimate import LogZ, Verdict
+from bmnet.core.solver import Method
+from bmnet.diagnostics.verdict import problem_with
 from bmnet.errors import ContractionError
-from bmnet.estimate import WARNING_ERROR, Estimate
-from bmnet.methods.base import Method
-from bmnet.model.canonical import Canonical
+from bmnet.graph.canonical import Canonical
+from bmnet.methods.auto.choice import TrainingMethods
+from bmnet.queries.likelihood import difference_verdict
 from bmnet.queries.marginals import in_model_units, marginals
 from bmnet.runtime.progress import tracking
-from bmnet.training.attempts import Attempts
-from bmnet.training.cases import Cases
+from bmnet.training.dataset import Dataset
 from bmnet.training.parameters import Parameters
 from bmnet.training.posterior import data_moments, mean_log_weight
 
@@ -38,14 +43,14 @@ class Objective:
     """loss = −mean ln P(v) + ½ weight_decay Σ w²."""
 
     parameters: Parameters
-    cases: Cases
-    validation: Cases | None
+    data: Dataset
+    validation: Dataset | None
     weight_decay: float
-    attempts: Attempts
+    methods: TrainingMethods
 
     def __call__(self, vector: np.ndarray) -> Point:
         model = Canonical(self.parameters.graph(vector))
-        for method in self.attempts:
+        for method in self.methods:
             try:
                 # A bar of its own, so that the sums inside do not advance the one for the steps.
                 with tracking("Summing", math.inf):
@@ -56,32 +61,30 @@ class Objective:
 
     def _point(self, vector: np.ndarray, model: Canonical, method: Method) -> Point:
         free, log_z = marginals(model, method)
-        _check(log_z, "ln Z")
-        if not self.attempts.is_stochastic:  # noise averages out over the steps; a bias does not
-            _check(replace(log_z, error=free.error), "the gradient")
-        clamped = data_moments(model, self.cases, method)
-        likelihood = _likelihood(clamped.log_z, log_z)
+        _check(log_z.verdict, "ln Z")
+        if not self.methods.is_stochastic:  # noise averages out over the steps; a bias does not
+            _check(Verdict(free.error), "the gradient")
+        clamped = data_moments(model, self.data, method)
+        likelihood, error = _likelihood(clamped.log_z, log_z)
         held_out = None
         if self.validation is not None:
-            held_out = _likelihood(mean_log_weight(model, self.validation, method), log_z).value
+            held_out = _likelihood(mean_log_weight(model, self.validation, method), log_z)[0]
         weights = self.parameters.weights(vector)
         pull = self.weight_decay * weights
         gradient = self.parameters.gradient(in_model_units(model, clamped), free, pull)
-        if not np.isfinite(gradient).all():
-            raise Unsound("the gradient is not finite")
-        loss = float(pull @ weights / 2 - likelihood.value)
-        return Point(vector, loss, gradient, likelihood.error, likelihood.value, held_out)
+        if not (np.isfinite(gradient).all() and math.isfinite(likelihood)):
+            raise Unsound("the log-likelihood or its gradient is not finite")
+        loss = float(pull @ weights / 2 - likelihood)
+        return Point(vector, loss, gradient, error, likelihood, held_out)
 
 
-def _likelihood(rows: Estimate, log_z: Estimate) -> Estimate:
-    found = replace(rows, value=rows.value - log_z.value, error=math.hypot(rows.error, log_z.error))
-    _check(found, "the log-likelihood")
-    return found
+def _likelihood(data_term: LogZ, log_z: LogZ) -> tuple[float, float]:
+    """The mean log-likelihood, and its error."""
+    verdict = difference_verdict(data_term.verdict, log_z.verdict)
+    _check(verdict, "the log-likelihood")
+    return data_term.value - log_z.value, verdict.error
 
 
-def _check(estimate: Estimate, quantity: str) -> None:
-    if not estimate.reliable:
-        reasons = "; ".join(estimate.details.get("reasons", ["cause unknown"]))
-        raise Unsound(f"{quantity} is unreliable: {reasons}")
-    if not (estimate.error <= WARNING_ERROR and math.isfinite(estimate.value)):
-        raise Unsound(f"{quantity} may be off by about {estimate.error:.2g}")
+def _check(verdict: Verdict, quantity: str) -> None:
+    if problem := problem_with(verdict, quantity):
+        raise Unsound(problem)

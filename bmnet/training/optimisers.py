@@ -1,4 +1,7 @@
-"""Two ways downhill. Each reports every step, and raises Unsound where it cannot go on."""
+"""Two ways downhill: L-BFGS (Liu and Nocedal 1989) and Adam (Kingma and Ba 2015).
+
+Each reports every step, and raises Unsound where it cannot go on.
+"""
 
 import math
 from collections.abc import Callable

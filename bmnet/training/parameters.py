@@ -7,8 +7,8 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from bmnet.model.canonical import Canonical, entries, like
-from bmnet.model.inputs import LOW_VALUE
+from bmnet.graph.canonical import Canonical, entries, like
+from bmnet.graph.inputs import LOW_VALUE
 from bmnet.queries.marginals import Marginals
 
 _JITTER = 0.3

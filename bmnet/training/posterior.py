@@ -1,85 +1,62 @@
-"""The data term: sums and moments of the model with each data row clamped."""
+"""The data term: sums and moments of the model with each data case clamped."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from bmnet.estimate import Estimate
-from bmnet.methods.base import Method, Moments, RowProblem, RowSums
-from bmnet.model.canonical import Canonical
-from bmnet.queries.row_routes import row_solver
-from bmnet.queries.rows import Batch, Pattern
-from bmnet.sampling.draws import pair_sums
-from bmnet.training.cases import Cases
+from bmnet.core.draws import pair_sums
+from bmnet.core.estimate import LogZ, Verdict
+from bmnet.core.solver import Method, Moments, Solver
+from bmnet.graph.canonical import Canonical
+from bmnet.methods.auto.choice import solver_for
+from bmnet.queries.cases import Batch, Pattern, Tally, log_weights, solve_cases
+from bmnet.training.dataset import Dataset
 
 
-@dataclass
-class _Tally:
-    """ln Z(v) and its error for each row of the cases' table."""
-
-    cases: Cases
-
-    def __post_init__(self) -> None:
-        self.logs, self.errors = np.empty((2, len(self.cases.table)))
-        self.reasons: list[str] = []
-
-    def add(self, batch: Batch, constants: np.ndarray, sums: RowSums) -> None:
-        self.logs[batch.rows], self.errors[batch.rows] = constants + sums.values, sums.errors
-        self.reasons = self.reasons or [f"for a data row, {reason}" for reason in sums.reasons]
-
-    def mean(self) -> Estimate:
-        value = self.cases.shares @ self.cases.log_weights(self.logs)
-        # The rows share their seeds, so their errors are taken as fully correlated.
-        error = self.cases.row_shares(self.logs) @ self.errors
-        details = {"reasons": self.reasons}
-        return Estimate(float(value), float(error), not self.reasons, "rows", 0.0, details)
-
-
-def mean_log_weight(model: Canonical, cases: Cases, method: Method) -> Estimate:
+def mean_log_weight(model: Canonical, data: Dataset, method: Method) -> LogZ:
     """The mean over the data of ln Z(v) = ln Σₕ weight(v, h)."""
-    return _summed(list(_planned(model, cases, method)), cases).mean()
+    return _mean(data, _log_weights(model, data, method))
 
 
-def data_moments(model: Canonical, cases: Cases, method: Method) -> Moments:
-    """The mean over the data of the moments given each row, and ``mean_log_weight``."""
-    spins, plans, tally = model.spins, list(_planned(model, cases, method)), _Tally(cases)
-    shares = cases.row_shares(_summed(plans, cases).logs if cases.has_completions else None)
+def data_moments(model: Canonical, data: Dataset, method: Method) -> Moments:
+    """The mean over the data of the moments given each case, and ``mean_log_weight``."""
+    spins, tally = model.spins, Tally(len(data.table))
+    shares = data.row_shares(
+        _log_weights(model, data, method).values if data.has_completions else None
+    )
     means, products = np.zeros(spins.size), np.zeros(len(spins.first))
-    for pattern, problem, solver in plans:
-        given, average = pattern.given, solver._row_averager(problem)
-        among_rest = spins.pairs_within(~given)
-        for batch in pattern.batches():
-            weights = shares[batch.rows]
-            constants, fields = pattern.conditional.given(batch.states)
-            found = average(fields, weights)
-            tally.add(batch, constants, found.sums)
-            means[given] += weights @ batch.states
-            means[~given] += found.means
-            values = np.empty((spins.size, len(weights)))
-            values[given], values[~given] = batch.states.T, found.row_means.T
-            sums = pair_sums(spins, values.T, weights)
-            sums[among_rest] = found.products
-            products += sums
-    return Moments(tally.mean(), means, products)
+
+    def record(batch: Batch, solver: Solver) -> None:
+        given, weights = batch.pattern.given, shares[batch.cases]
+        found = solver.moments(batch.fields, weights)
+        tally.add(batch, found.log_z)
+        means[given] += weights @ batch.states
+        means[~given] += found.means
+        # Where one end of a pair is given, their product is that of their means.
+        values = np.empty((spins.size, len(weights)))
+        values[given], values[~given] = batch.states.T, found.case_means.T
+        sums = pair_sums(spins, values.T, weights)
+        sums[spins.pairs_within(~given)] = found.products
+        products[:] += sums
+
+    choose = partial(solver_for, method, moments=True)
+    solve_cases(_patterns(model, data), len(data.table), choose, record)
+    return Moments.of(_mean(data, tally.result()), means, products, 0.0)
 
 
-_Plan = tuple[Pattern, RowProblem, Method]
+def _patterns(model: Canonical, data: Dataset) -> list[Pattern]:
+    return [replace(pattern, model=model) for pattern in data.patterns]
 
 
-def _planned(model: Canonical, cases: Cases, method: Method) -> Iterator[_Plan]:
-    """Plans hold the couplings' values, so every step needs its own."""
-    for group in cases.groups:
-        pattern = replace(group, model=model)
-        problem = pattern.problem()
-        yield pattern, problem, row_solver(method, problem, moments=True)
+def _log_weights(model: Canonical, data: Dataset, method: Method) -> LogZ:
+    """By the route that the moments take, so that the two agree."""
+    choose = partial(solver_for, method, moments=True)
+    return log_weights(_patterns(model, data), len(data.table), choose)
 
 
-def _summed(plans: list[_Plan], cases: Cases) -> _Tally:
-    tally = _Tally(cases)
-    for pattern, problem, solver in plans:
-        summer = solver._row_summer(problem)
-        for batch in pattern.batches():
-            constants, fields = pattern.conditional.given(batch.states)
-            tally.add(batch, constants, summer(fields))
-    return tally
+def _mean(data: Dataset, rows: LogZ) -> LogZ:
+    value = data.shares @ data.log_weights(rows.values)
+    # The cases share their seeds, so their errors are taken as fully correlated.
+    error = float(data.row_shares(rows.values) @ rows.errors)
+    return LogZ.of(value, Verdict(error, rows.doubts), rows.method, {})

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from bmnet.formats.files import read_saved, write_model
-from bmnet.model.graph import checked_graph
+from bmnet.graph.checks import checked_graph
 from tests import zoo
 from tests.formats.helpers import assert_refused, assert_same_graph, npz, put
 

@@ -15,7 +15,7 @@ from bmnet import (
     Boundary,
     ImportanceSampling,
 )
-from bmnet.sampling.annealing import Annealer
+from bmnet.methods.ais.annealing import Annealer
 from tests import known, oracle, zoo
 
 

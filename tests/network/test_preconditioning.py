@@ -50,5 +50,5 @@ def test_fields_at_the_ends_help_a_model_with_one_mode(monkeypatch):
     model = RBM.from_arrays(weights, np.full(100, 1.5), np.zeros(14), units="spin")
     method, truth = Boundary(4, engine="compiled"), known.chain_log_z(model)
     with_ends = model.log_z(method=method)
-    monkeypatch.setattr("bmnet.network.gauge._EDGE_SHARE", 0)
+    monkeypatch.setattr("bmnet.network.gauge._END_SHARE", 0)
     assert abs(with_ends - truth) < abs(model.with_beta(1).log_z(method=method) - truth) / 10

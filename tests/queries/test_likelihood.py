@@ -29,7 +29,7 @@ def mixed_rows(graph, seed=0):
 def named_method_sums_the_rows(request, monkeypatch):
     """These models are so small that an exact route would otherwise take all their rows."""
     if "shortcut" not in request.node.name:
-        monkeypatch.setattr("bmnet.queries.row_routes.SECONDS_PER_ROW", 0)
+        monkeypatch.setattr("bmnet.methods.auto.choice.SECONDS_PER_CASE", 0)
 
 
 @each({name: EXACT[name] for name in ("exact", "enumerate", "compiled", "auto")})

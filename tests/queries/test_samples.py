@@ -17,6 +17,7 @@ from bmnet import (
     Boundary,
     Enumerate,
 )
+from bmnet.core.solver import CaseByCase
 from tests import oracle, zoo
 from tests.queries.helpers import EXACT, SAMPLING, each
 
@@ -95,8 +96,14 @@ def test_uneven_weights_warn():
 
 def test_a_small_effective_size_warns():
     class WorthTen(Enumerate):
-        def _sample(self, *arguments):
-            return replace(super()._sample(*arguments), effective=10)
+        def prepare(self, system):
+            solver = super().prepare(system)
+            log_z = replace(solver.log_z(system.fields), effective=10)
+
+            def sample(spins, count, rng):
+                return replace(solver.sample(system.fields, count, rng)[0], log_z=log_z)
+
+            return CaseByCase(system, None, None, sample)
 
     RBM(4, 3, seed=0).sample(10, method=WorthTen())
     with pytest.warns(AccuracyWarning, match="11 samples.*effective sample size of 10"):

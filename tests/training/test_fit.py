@@ -113,25 +113,25 @@ def test_sampled_gradients(method):
     assert steps.values[-1] == pytest.approx(log_likelihood(fitted, DATA), abs=0.1)
 
 
-def test_each_step_has_a_fresh_seed_and_a_fit_repeats(monkeypatch):
-    seeds, moments = [], bmnet.AIS._moments
+@pytest.fixture
+def annealing_runs(monkeypatch):
+    runs, prepare = [], bmnet.AIS.prepare
     monkeypatch.setattr(
-        bmnet.AIS, "_moments", lambda self, spins: seeds.append(self.seed) or moments(self, spins)
+        bmnet.AIS, "prepare", lambda self, system: runs.append(self) or prepare(self, system)
     )
+    return runs
+
+
+def test_each_step_has_a_fresh_seed_and_a_fit_repeats(annealing_runs):
     first, second = (small().fit(DATA, method=bmnet.AIS(steps=200), max_iter=4) for _ in "ab")
+    seeds = [run.seed for run in annealing_runs]
     assert len(set(seeds)) == len(seeds) // 2 >= 5 and same(first, second)
 
 
-def test_the_default_anneals_briefly_where_nothing_exact_is_cheap(monkeypatch):
-    efforts, moments = [], bmnet.AIS._moments
-    monkeypatch.setattr(
-        bmnet.AIS,
-        "_moments",
-        lambda self, spins: efforts.append(self.steps) or moments(self, spins),
-    )
+def test_the_default_anneals_briefly_where_nothing_exact_is_cheap(annealing_runs):
     steps = Steps()
     bmnet.RBM(50, 50, units="binary", seed=0).fit(two_clusters(50, 50), max_iter=3, callback=steps)
-    assert len(steps.values) == 3 and 0 < max(efforts) < 1000
+    assert len(steps.values) == 3 and 0 < max(run.steps for run in annealing_runs) < 1000
 
 
 def test_a_bond_that_becomes_too_small_is_reported():
@@ -147,10 +147,10 @@ def test_a_bond_that_becomes_too_small_is_reported():
 
 
 class Fragile(bmnet.Enumerate):
-    def _moments(self, spins):
-        if np.abs(spins.couplings).max() > 0.6:
+    def prepare(self, system):
+        if np.abs(system.spins.couplings).max() > 0.6:
             raise ContractionError("the contraction broke down.")
-        return super()._moments(spins)
+        return super().prepare(system)
 
 
 def test_a_breakdown_returns_the_last_good_model():

@@ -3,12 +3,11 @@ import pytest
 from scipy import sparse
 
 import bmnet
-from bmnet.methods import listing
+from bmnet.methods.auto.choice import TrainingMethods
+from bmnet.methods.enumerate import table
 from bmnet.queries.marginals import in_model_units
-from bmnet.training import cases as cases_module
-from bmnet.training import posterior
-from bmnet.training.attempts import Attempts
-from bmnet.training.cases import Cases
+from bmnet.training import dataset, posterior
+from bmnet.training.dataset import Dataset
 from bmnet.training.objective import Objective
 from bmnet.training.parameters import Parameters
 from tests import oracle, zoo
@@ -17,7 +16,7 @@ from tests.training.helpers import moments_given, rows_from
 
 def check_data_term(graph, data, method, atol=1e-9):
     model = bmnet.BoltzmannMachine(graph)._model
-    cases = Cases.of(model, data, "data")
+    cases = Dataset.of(model, data, "data")
     moments = posterior.data_moments(model, cases, method)
     found, (means, correlations) = in_model_units(model, moments), moments_given(graph, data)
     for name in graph:
@@ -49,22 +48,22 @@ def test_data_term_sliced_and_at_strong_couplings(kind, scale, method):
 
 @pytest.mark.parametrize("method", [bmnet.Exact(), bmnet.Auto()], ids=["exact", "auto"])
 def test_data_term_over_several_batches(method, monkeypatch):
-    monkeypatch.setattr(listing, "_CHUNK_ENTRIES", 500)
+    monkeypatch.setattr(table, "_CHUNK_ENTRIES", 500)
     graph = bmnet.DBM([9, 2, 1], scale=0.5, seed=0).graph
     check_data_term(graph, oracle.all_states(graph, 9)[np.r_[:300, :50]], method)
 
 
 @pytest.mark.parametrize("seconds", [0, 1], ids=["by the method", "by an exact route"])
 def test_data_term_with_too_many_states_to_list(seconds, monkeypatch):
-    monkeypatch.setattr(listing, "_ROW_ENTRIES", 0)
-    monkeypatch.setattr("bmnet.queries.row_routes.SECONDS_PER_ROW", seconds)
+    monkeypatch.setattr(table, "_CASE_ENTRIES", 0)
+    monkeypatch.setattr("bmnet.methods.auto.choice.SECONDS_PER_CASE", seconds)
     graph = zoo.layer_graph("chain")
     check_data_term(graph, rows_from(graph, 3), bmnet.Boundary(16), atol=1e-6)
 
 
 @pytest.mark.parametrize("limit", [0, 30])
 def test_gaps_that_are_too_many_to_list(limit, monkeypatch):
-    monkeypatch.setattr(cases_module, "_PATTERN_ENTRIES", limit)
+    monkeypatch.setattr(dataset, "_PATTERN_ENTRIES", limit)
     graph = zoo.layer_graph("rbm")
     data = rows_from(graph, 12, missing=0.3)
     data[0] = np.nan
@@ -76,16 +75,16 @@ def test_gaps_that_are_too_many_to_list(limit, monkeypatch):
 def test_gradient_is_the_slope_of_the_brute_force_loss(kind, units):
     graph, decay = zoo.layer_graph(kind, units), 0.03
     data, model = rows_from(graph, 6, missing=0.1), bmnet.BoltzmannMachine(graph)._model
-    cases = Cases.of(model, data, "data")
+    cases = Dataset.of(model, data, "data")
     parameters = Parameters(model, cases.means)
-    attempts = Attempts(None, model.spins, cases.typical_rows())
+    methods = TrainingMethods(bmnet.Auto(), model.spins, cases.typical_rows())
     vector, direction = np.random.default_rng(1).normal(0, 0.2, (2, parameters.size))
 
     def loss(x):
         penalty = decay / 2 * (parameters.weights(x) ** 2).sum()
         return penalty - oracle.log_prob(parameters.graph(x), data).mean()
 
-    point = Objective(parameters, cases, None, decay, attempts)(vector)
+    point = Objective(parameters, cases, None, decay, methods)(vector)
     slope = (loss(vector + 1e-5 * direction) - loss(vector - 1e-5 * direction)) / 2e-5
     assert point.loss == pytest.approx(loss(vector))
     assert point.gradient @ direction == pytest.approx(slope, abs=1e-7)

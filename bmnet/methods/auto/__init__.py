@@ -1,1 +1,1 @@
-"""The method that chooses among the others."""
+"""Every choice between methods."""

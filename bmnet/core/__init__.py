@@ -1,0 +1,1 @@
+"""What all methods share: the spin system, the solver interface and the result."""

@@ -1,0 +1,140 @@
+"""What the pattern of couplings allows: components, sides and independent sets."""
+
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+# Up to this many classes of twins, the largest independent set is found by exhaustive search.
+_SEARCH_LIMIT = 32
+
+
+class Structure:
+    """The coupling graph of a spin system: its adjacency matrix, and the two ends of each pair."""
+
+    def __init__(self, adjacency: sparse.csr_array, first: np.ndarray, second: np.ndarray) -> None:
+        self.adjacency, self.first, self.second = adjacency, first, second
+        self.size = adjacency.shape[0]
+        self.degrees = np.diff(self.adjacency.indptr)
+
+    def neighbours(self, spin: int) -> np.ndarray:
+        return self.adjacency.indices[self.adjacency.indptr[spin] : self.adjacency.indptr[spin + 1]]
+
+    def distances(self, sources: np.ndarray) -> np.ndarray:
+        """Steps from the nearest source; −1 where none is connected."""
+        return _distances(self.adjacency, sources)
+
+    @cached_property
+    def component(self) -> np.ndarray:
+        return csgraph.connected_components(self.adjacency, directed=False)[1]
+
+    @cached_property
+    def first_spins(self) -> np.ndarray:
+        """The lowest spin of each component."""
+        return np.unique(self.component, return_index=True)[1]
+
+    @cached_property
+    def _depth(self) -> np.ndarray:
+        return self.distances(self.first_spins)
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        """A coordinate along each component's longest direction."""
+        by_depth = np.lexsort((self.degrees, -self._depth, self.component))
+        far_ends = by_depth[np.unique(self.component[by_depth], return_index=True)[1]]
+        return -self.distances(far_ends)
+
+    @cached_property
+    def side(self) -> np.ndarray:
+        """0 or 1 in a bipartite component, with 0 for its lowest spin; −1 in the others."""
+        side = self._depth % 2
+        odd = self.component[self.first[side[self.first] == side[self.second]]]
+        return np.where(np.isin(self.component, odd), -1, side)
+
+    @cached_property
+    def larger_side(self) -> np.ndarray:
+        """Mask the larger side of each bipartite component."""
+        surplus = np.bincount(self.component, 2 * self.side - 1)
+        return self.side == (surplus > 0)[self.component]
+
+    @cached_property
+    def twin_class(self) -> np.ndarray:
+        """The lowest spin that has the same neighbours, such as the first of a dense layer."""
+        seen: dict[bytes, int] = {}
+        return np.array(
+            [seen.setdefault(self.neighbours(i).tobytes(), i) for i in range(self.size)], int
+        )
+
+    @cached_property
+    def independent(self) -> np.ndarray:
+        """Mask uncoupled spins: the most possible, except in large graphs with odd cycles."""
+        chosen = self._bipartite_independent()
+        for component in np.unique(self.component[self.side < 0]):
+            chosen |= self.independent_among(self.component == component)
+        return chosen
+
+    def independent_among(self, allowed: np.ndarray) -> np.ndarray:
+        """Mask many uncoupled spins out of those allowed."""
+        classes, sizes = np.unique(self.twin_class[allowed], return_counts=True)
+        if len(classes) > _SEARCH_LIMIT:
+            return self._greedy_independent(allowed)
+        compatible = nx.complement(nx.Graph(self.adjacency[classes][:, classes].toarray()))
+        nx.set_node_attributes(compatible, dict(enumerate(sizes.tolist())), "size")
+        return allowed & np.isin(
+            self.twin_class, classes[nx.max_weight_clique(compatible, "size")[0]]
+        )
+
+    def colours(self, first_class: np.ndarray) -> np.ndarray:
+        """Colour the spins so that coupled ones differ, with 0 for exactly the given mask."""
+        colour = np.where(first_class, 0, 1)
+        within = ~first_class[self.first] & ~first_class[self.second]
+        for spin in np.unique(self.second[within]):
+            neighbours = self.neighbours(spin)
+            taken = np.bincount(
+                colour[neighbours[neighbours < spin]], minlength=len(neighbours) + 2
+            )
+            colour[spin] = 1 + np.argmin(np.append(taken[1:], 0) > 0)
+        return colour
+
+    @cached_property
+    def classes(self) -> list[np.ndarray]:
+        """Independent sets that cover the spins: two for a bipartite graph, a large one first."""
+        colour = self.colours(np.where(self.side < 0, self.independent, self.larger_side))
+        return [np.flatnonzero(colour == value) for value in range(colour.max() + 1)]
+
+    def _bipartite_independent(self) -> np.ndarray:
+        left, right = self.larger_side, (self.side >= 0) & ~self.larger_side
+        if len(self.first) == left.sum() * right.sum() or not right.any():
+            return left.copy()
+        # König's theorem: walk alternating paths from the unmatched spins of one side.
+        lefts, rights = np.flatnonzero(left), np.flatnonzero(right)
+        links = self.adjacency[lefts][:, rights]
+        partner = csgraph.maximum_bipartite_matching(links, perm_type="row")
+        matched = np.flatnonzero(partner >= 0)
+        if len(matched) == len(rights):
+            return left.copy()
+        back = sparse.csr_array(
+            (np.ones(len(matched)), (matched, partner[matched])), shape=links.shape[::-1]
+        )
+        walks = sparse.block_array([[None, links], [back, None]], format="csr")
+        reached = _distances(walks, np.setdiff1d(np.arange(len(lefts)), partner)) >= 0
+        chosen = np.zeros(self.size, bool)
+        chosen[lefts], chosen[rights] = reached[: len(lefts)], ~reached[len(lefts) :]
+        return chosen
+
+    def _greedy_independent(self, allowed: np.ndarray) -> np.ndarray:
+        chosen, available = np.zeros(self.size, bool), allowed.copy()
+        for spin in np.argsort(self.degrees, kind="stable"):
+            if available[spin]:
+                chosen[spin] = True
+                available[self.neighbours(spin)] = False
+        return chosen
+
+
+def _distances(graph: sparse.csr_array, sources: np.ndarray) -> np.ndarray:
+    if len(sources) == 0:
+        return np.full(graph.shape[0], -1)
+    steps = csgraph.dijkstra(graph, indices=sources, min_only=True)
+    return np.where(np.isfinite(steps), steps, -1).astype(int)

@@ -1,0 +1,156 @@
+"""What the checks measure. A finding holds numbers only; ``verdict.judge`` says what they mean.
+
+Gaps and errors are in nats, or in the units of a moment.
+"""
+
+from dataclasses import dataclass
+
+from bmnet.core.estimate import LogZ
+from bmnet.diagnostics.weights import Weights
+
+
+@dataclass(frozen=True)
+class ProposalWeights:
+    """The importance weights of states drawn from a boundary MPS."""
+
+    weights: Weights
+
+
+@dataclass(frozen=True)
+class ChainWeights:
+    """The weights of annealed chains, in a model that is or is not a sparse spin glass."""
+
+    weights: Weights
+    glassy: bool
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """A share of the weight that the draws were too few to see."""
+
+    share: float
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """How far a value lies from an independent estimate of it, or the error of another term."""
+
+    gap: float
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The size of the numbers that were added up, and whether that was done in float32."""
+
+    magnitude: float
+    single_precision: bool = False
+
+
+@dataclass(frozen=True)
+class MissedWeight:
+    """Weight in states that a proposal hardly reaches, and in those unlike any that it drew."""
+
+    missed: float
+    unseen: float
+
+
+@dataclass(frozen=True)
+class CutSpread:
+    """How far the contracted ln Z moves with the cut at which the two boundaries are joined."""
+
+    spread: float
+
+
+@dataclass(frozen=True)
+class LowerBound:
+    """A lower bound on ln Z, against an estimate; ``strict`` allows the bound no noise."""
+
+    bound: float
+    estimate: float
+    strict: bool
+
+
+@dataclass(frozen=True)
+class OtherStart:
+    """A short annealing run from a named start, against the main run."""
+
+    start: str
+    pilot: Weights
+    main: Weights
+
+
+@dataclass(frozen=True)
+class ReverseRun:
+    """The most by which a chain annealed back exceeds the estimate; its expected variance."""
+
+    gap: float
+    variance: float
+
+
+@dataclass(frozen=True)
+class CheckEffort:
+    """The steps that the reverse run could afford, in a model with several modes or with one."""
+
+    steps: int
+    multimodal: bool
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Another run's estimate of the same ln Z; ``unbiased`` is whether all weights are positive."""
+
+    ours: LogZ
+    other: LogZ
+    unbiased: bool = True
+
+
+@dataclass(frozen=True)
+class Cancellation:
+    """ln of an exact complex sum, before and after a change in the last digits of its fields."""
+
+    value: float
+    again: float
+
+
+@dataclass(frozen=True)
+class SampledMoments:
+    """The largest gap between contracted and sampled moments, its noise, and the largest moment."""
+
+    gap: float
+    noise: float
+    largest: float
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """So many samples were taken from weighted draws with this effective sample size."""
+
+    count: int
+    effective: float
+
+
+@dataclass(frozen=True)
+class StateDistance:
+    """The squared distance of an MPS from the true state, as a share of its squared norm."""
+
+    share: float
+
+
+Finding = (
+    ProposalWeights
+    | ChainWeights
+    | Allowance
+    | Discrepancy
+    | Rounding
+    | MissedWeight
+    | CutSpread
+    | LowerBound
+    | OtherStart
+    | ReverseRun
+    | CheckEffort
+    | Rival
+    | Cancellation
+    | SampledMoments
+    | Resampling
+    | StateDistance
+)

@@ -1,0 +1,81 @@
+"""Look for weight that a proposal misses.
+
+Even weights show only that the proposal is right where it goes. So two more sets of states, found
+without it, are weighed too: *probes* near the model's modes, and draws that the model's own
+Gibbs sweeps have *moved*. One that the proposal reaches far too rarely points to
+missed weight.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bmnet.core.draws import Draws
+from bmnet.core.spins import Conditional, Spins
+from bmnet.diagnostics.modes import ModeFinder, draw_spins
+from bmnet.diagnostics.weights import Weights, summarise
+
+_PROBES, _MOVED, _HINTS = 128, 64, 8
+# A glass gets this many times the states, and moved draws find about a fifth of what is missed.
+_GLASSY_EFFORT, _GLASSY_SHORTFALL = 4, 5
+# A state counts as missed when the proposal reaches it this many times less often than it should.
+_MISSED_RATIO = 16
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What the search found, in nats.
+
+    Attributes:
+        missed: The weight of states that the proposal reaches far too rarely.
+        unseen: That, plus the weight of states whose importance weight is unlike any draw's.
+        bound: A lower bound on ln Z, which is partly sampled.
+    """
+
+    missed: float
+    unseen: float
+    bound: float
+
+
+def find_missed_weight(
+    spins: Spins,
+    log_proposal: Callable[[np.ndarray], np.ndarray],
+    conditional: Conditional,
+    finder: ModeFinder,
+    draws: Draws,
+    weights: Weights,
+    rng: np.random.Generator,
+) -> Coverage:
+    """``log_proposal`` gives ln q of states of the spins that ``draws`` holds."""
+    kept = draws.kept
+    effort = _GLASSY_EFFORT if finder.glassy else 1
+    count = effort * _PROBES
+    starts = np.empty((min(effort * _MOVED, len(draws.states)), spins.size))
+    starts[:, kept] = draws.states[: len(starts)]
+    starts[:, ~kept] = draw_spins(np.tanh(conditional.given(starts[:, kept])[1].real), rng)
+    moved = finder.wander(spins, starts, rng)
+    # With weak fields, the mirror image of a mode is often another one.
+    modes = finder.find(spins, rng, np.vstack([moved[:_HINTS], -moved[: _HINTS // 2]]))
+    moved = finder.jump(spins, moved, modes, rng)
+    probes, log_r = modes.probes(kept, count, rng)
+    states = np.vstack([probes, moved[:, kept]])
+    log_p, log_q = conditional.summed_out(states).real, log_proposal(states)
+    unreached = log_p - log_q - weights.log_mean > np.log(max(_MISSED_RATIO, weights.count / 32))
+    # With complex parameters the sweeps follow only the real parts, so their share says nothing.
+    strayed = 0.0 if spins.is_complex else float(unreached[count:].mean())
+
+    log_p, log_q, unreached = log_p[:count], log_q[:count], unreached[:count]
+    # Each probe stands for this much of the true distribution, and of the proposal.
+    true, proposed = (logs - log_r - np.log(count) for logs in (log_p - weights.log_mean, log_q))
+    outside = np.logaddexp.reduce(true[unreached], initial=-np.inf)
+    if finder.glassy and not unreached.all():
+        # Probes cover only a few of a glass's modes, missed or not.
+        outside -= min(np.logaddexp.reduce(true[~unreached]), 0)
+        strayed *= _GLASSY_SHORTFALL
+    missed = float(np.logaddexp(outside, 0))
+    drawn = draws.log_weights.real
+    unlike = ((log_p - log_q > drawn.max()) | (log_p - log_q < drawn.min())) & ~unreached
+    unseen = np.abs(np.exp(true[unlike]) - np.exp(proposed[unlike])).sum()
+    bound = max(modes.bound, summarise(log_p - log_r).safe_floor)
+    return Coverage(max(missed, strayed), missed + float(np.log1p(unseen)), bound)

@@ -1,0 +1,186 @@
+"""Look for the modes of a model without its network, to catch an estimate that has missed one."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import entr
+
+from bmnet.core.logspace import log_sum
+from bmnet.core.spins import Spins, log_2cosh
+from bmnet.diagnostics import clusters
+from bmnet.runtime.progress import advance
+
+_RESTARTS, _COOLING_SWEEPS, _MEAN_FIELD_SWEEPS, _GIBBS_SWEEPS = 32, 8, 8, 4
+_CLIMBS, _CLIMB_ENTRIES = 24, 3e7
+_COOLING_WORK = 4e4
+# Mean field sticks in poor states once some spin's couplings have about this norm.
+_STICKY = 1.25
+_PROBED_MODES, _NEGLIGIBLE = 128, 12.0
+# With no more couplings than this for each spin, two modes differ in separate clusters.
+_SPARSE_PAIRS, _SPARSE_RESTARTS = 6, 128
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Product distributions, as means (modes, spins), and the lower bound on ln Z from each."""
+
+    means: np.ndarray
+    bounds: np.ndarray
+    clusters: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def bound(self) -> float:
+        return float(self.bounds.max())
+
+    @cached_property
+    def distinct(self) -> np.ndarray:
+        """The means of the different modes, the best first."""
+        best_first = self.means[np.argsort(-self.bounds, kind="stable")]
+        firsts: dict[bytes, int] = {}
+        for i, rounded in enumerate(np.round(2 * best_first).astype(np.int8)):
+            firsts.setdefault(rounded.tobytes(), i)
+        return best_first[list(firsts.values())]
+
+    def serious(self, log_z: float) -> "Modes":
+        """Drop the modes too light to matter, even if their bounds are far looser than the best."""
+        kept = self.bounds >= self.bound - _NEGLIGIBLE - 2 * max(log_z - self.bound, 0)
+        return Modes(self.means[kept], self.bounds[kept])
+
+    def probes(
+        self, kept: np.ndarray, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draw the ``kept`` spins near the modes, and give ln of each draw's probability."""
+        # Softened, so that about one draw in three flips a spin that mean field has frozen.
+        means = self.distinct[: min(_PROBED_MODES, count // 4), kept] * (1 - 1 / (kept.sum() + 1))
+        source = np.arange(count) % len(means)
+        states = draw_spins(means[source], rng)
+        logs = states @ np.arctanh(means).T + 0.5 * np.log((1 - means**2) / 4).sum(axis=1)
+        return states, log_sum(logs + np.log(np.bincount(source) / count), 1)
+
+
+class ModeFinder:
+    """The couplings, prepared for searches under any fields. Only their real parts count."""
+
+    def __init__(self, spins: Spins) -> None:
+        if spins.is_complex:
+            spins = Spins(0.0, spins.fields.real, spins.first, spins.second, spins.couplings.real)
+        self._spins, self._blocks = spins, []
+        for members in spins.structure.classes:
+            others = np.delete(np.arange(spins.size), members)
+            self._blocks.append((members, others, spins.block(members, others)))
+        squares = (np.bincount(ends, spins.couplings**2) for ends in (spins.first, spins.second))
+        strength = max(each.max() for each in squares) ** 0.5
+        self._sticky = strength > _STICKY
+        self.glassy = self._sticky and len(spins.first) <= _SPARSE_PAIRS * spins.size
+        # Cooling starts where even the strongest couplings are weak, and is slower the farther off.
+        affordable = _COOLING_WORK / (spins.size + len(spins.first) / 50)
+        sweeps = max(int(min(_COOLING_SWEEPS * strength**2, 200, affordable)), _COOLING_SWEEPS)
+        self._cooling = np.geomspace(min(0.2, 1 / (strength + 1)), 1, sweeps)
+
+    def find(
+        self, spins: Spins, rng: np.random.Generator, hints: np.ndarray | None = None
+    ) -> Modes:
+        """Search from random states, and from the means (hints, spins) in ``hints``."""
+        fields = spins.fields.real[:, None]
+        # Every density of ones is tried, since trained binary units are often mostly off.
+        restarts = _SPARSE_RESTARTS if self.glassy and spins.size < 2000 else _RESTARTS
+        means = draw_spins(np.tile(np.linspace(-1, 1, restarts), (spins.size, 1)), rng)
+        # Half of the starts are cooled slowly, and the others quenched where they are.
+        self._gibbs(fields, means[:, ::2], self._cooling, rng)
+        means = self._relax(fields, means if hints is None else np.hstack([means, hints.T]))
+        if self._sticky:
+            means = np.hstack([means, self._relax(fields, self._climb(fields, means))])
+        found: list[np.ndarray] = []
+        if self.glassy:
+            signs = np.where(means < 0, -1.0, 1.0)[:, np.argsort(-self._bounds(fields, means))]
+            best, found = clusters.improve(
+                self._spins.with_fields(fields[:, 0]), signs[:, 0], signs
+            )
+            nearby = np.tile(best[:, None], 1 + len(found))
+            for number, cluster in enumerate(found):
+                nearby[cluster, number] *= -1
+            means = np.hstack([means, self._relax(fields, nearby)])
+        return Modes(means.T, spins.constant.real + self._bounds(fields, means), found)
+
+    def jump(
+        self, spins: Spins, states: np.ndarray, modes: Modes, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Move states (states, spins) by flips of the clusters that the search has found."""
+        if not modes.clusters:
+            return states
+        moved = states.T.copy()
+        clusters.flip(self._spins.with_fields(spins.fields.real), moved, modes.clusters, rng)
+        return self.wander(spins, moved.T, rng)
+
+    def _bounds(self, fields: np.ndarray, means: np.ndarray) -> np.ndarray:
+        bounds = (fields * means + entr((1 + means) / 2) + entr((1 - means) / 2)).sum(axis=0)
+        for members, others, block in self._blocks:
+            bounds += 0.5 * (means[members] * (block @ means[others])).sum(axis=0)
+        return bounds
+
+    def wander(self, spins: Spins, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Move states (states, spins) by a few Gibbs sweeps of the model."""
+        return self._gibbs(
+            spins.fields.real[:, None], states.T.astype(float), np.ones(_GIBBS_SWEEPS), rng
+        ).T
+
+    def _gibbs(
+        self, fields: np.ndarray, states: np.ndarray, betas: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        for beta in betas:
+            for members, others, block in self._blocks:
+                states[members] = draw_spins(
+                    np.tanh(beta * (fields[members] + block @ states[others])), rng
+                )
+            advance()
+        return states
+
+    def _relax(self, fields: np.ndarray, means: np.ndarray) -> np.ndarray:
+        for _ in range(_MEAN_FIELD_SWEEPS):
+            for members, others, block in self._blocks:
+                means[members] = np.tanh(fields[members] + block @ means[others])
+            advance()
+        return means
+
+    def _climb(self, fields: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Flip single spins with the largest class summed out, which mean field cannot do."""
+        summed, kept, block = self._blocks[0]
+        links = sparse.coo_array(block)
+        twice = 2 * links.data[:, None].astype(np.float32)
+        places = (links.col, np.arange(links.nnz))
+        totals = sparse.csr_array((np.ones(links.nnz, np.float32), places), (len(kept), links.nnz))
+        among = self._spins.block(kept, kept)
+        states = np.where(means[kept] < 0, -1, 1).astype(np.float32)
+        states = states[:, _first_of_each(states)]
+        active, budget = np.arange(states.shape[1]), _CLIMB_ENTRIES
+        for _ in range(_CLIMBS):
+            budget -= links.nnz * len(active)
+            if len(active) == 0 or budget < 0:
+                break
+            moving = states[:, active]
+            pulls = (fields[summed] + block @ moving).astype(np.float32)
+            flipped = pulls[links.row] - twice * moving[links.col]
+            gains = totals @ (log_2cosh(flipped) - log_2cosh(pulls)[links.row])
+            gains = gains - 2 * moving * (fields[kept] + among @ moving)
+            improving = gains.max(axis=0) > 1e-3
+            states[gains.argmax(axis=0)[improving], active[improving]] *= -1
+            active = active[improving][_first_of_each(states[:, active[improving]])]
+            advance()
+        climbed = np.zeros((len(fields), states.shape[1]))
+        climbed[kept] = states
+        return climbed
+
+
+def draw_spins(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Independent ±1 values with these means."""
+    return np.copysign(1.0, means - rng.uniform(-1, 1, means.shape))
+
+
+def _first_of_each(states: np.ndarray) -> np.ndarray:
+    """The numbers of the distinct columns."""
+    firsts: dict[bytes, int] = {}
+    for i, column in enumerate(states.T):
+        firsts.setdefault(column.tobytes(), i)
+    return np.array(list(firsts.values()), int)

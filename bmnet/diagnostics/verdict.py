@@ -1,0 +1,191 @@
+"""From findings to ``error``, ``reliable`` and the reasons; and from those to a warning.
+
+Every threshold that decides a verdict is here. Those marked *calibrated* were set on the models of
+``examples/benchmarks/calibration.py``, which must be run on fresh seeds after any change to them.
+"""
+
+import math
+
+import numpy as np
+
+from bmnet.core.estimate import Doubt, Verdict
+from bmnet.diagnostics import findings as found
+from bmnet.diagnostics.findings import Finding
+from bmnet.diagnostics.weights import Weights
+from bmnet.errors import Wording, warn_inaccurate
+
+# A tenth of a nat is 10% of Z, and the last digit of most published log-likelihoods.
+WARNING_ERROR = 0.1
+
+# The least effective sample size, as (share, count), whose sample variance is believed. Calibrated.
+_PROPOSAL_SIZE, _CHAIN_SIZE = (0.2, 50), (0.15, 12)
+# The other checks know only a few of a glass's modes, so there the weights must be more even.
+_GLASSY_CHAIN_SIZE = (0.5, 12)
+
+# The search finds only part of what a proposal misses, so it may find half of WARNING_ERROR.
+_MOST_MISSED = 0.05
+# Beyond this, a glass's error was no longer in proportion to its spread over cuts. Calibrated.
+_MOST_SPREAD = 0.5
+
+# A normal estimate is this many errors too low once in 740 runs.
+_BOUND_ERRORS = 3
+# The bound is partly sampled, so over a long table of cases chance puts it this far too high.
+_BOUND_NOISE = 0.02
+
+# Two normal estimates differ by this many errors once in two million; heavy tails need the room.
+_DISAGREEMENT_ERRORS = 5
+# An unbiased estimate of Z is x nats too high with a probability under exp(−x), by Markov's
+# inequality: 1 in 150 for a pilot, and 1 in 1,100 for each of the many runs that Auto compares.
+_IMPLAUSIBLE_PILOT, _IMPLAUSIBLE_RIVAL = 5.0, 7.0
+# Even weights have an error near zero, which must not turn a harmless gap into a disagreement.
+_HARMLESS_GAP = 0.01
+
+# A reverse chain's ln weight is about normal, with a mean half its variance above ln Z (Neal 2001).
+# The largest of 16 is rarely four deviations above that; one nat more covers a variance near zero.
+_REVERSE_DEVIATIONS, _REVERSE_MARGIN = 4, 1.0
+# With fewer steps, that variance is too wide to tell a missed mode from noise. Calibrated.
+_LEAST_CHECK_STEPS = 10
+
+# Rounding per unit of magnitude: two float64 epsilons, and a sixth of a float32 one, since the
+# errors of an annealing run mostly cancel.
+_ROUNDING, _SINGLE_ROUNDING = 4e-16, 2e-8
+# A change of 1e-14 in the fields moves a sound complex sum by less than the first, and one that
+# has lost all but three digits by more than the second.
+_HARMLESS_CHANGE, _NOISE_CHANGE = 1e-9, 1e-3
+# One change is a single draw of the rounding error, so it counts three times.
+_CHANGE_ERRORS = 3
+
+# A fidelity of 0.999 with the true state.
+_MOST_DISTANCE = 1e-3
+
+_CANCELLATION_REMEDY = (
+    "The true value is at most about this; to_mps or log_amplitude may resolve it"
+)
+
+
+def judge(*findings: Finding, after: Verdict = Verdict()) -> Verdict:
+    """Go through the findings in order. Each is held against the error so far, and may widen it."""
+    error, doubts = after.error, list(after.doubts)
+    for finding in findings:
+        reason = _objection(finding, error)
+        if reason and not any(type(doubt.finding) is type(finding) for doubt in doubts):
+            doubts.append(Doubt(finding, reason))
+        error = _widened(error, finding)
+    if not (math.isfinite(error) or doubts):
+        doubts.append(Doubt(None, "the estimate or its error is not finite"))
+    return Verdict(float(error), tuple(doubts))
+
+
+def _widened(error: float, finding: Finding) -> float:
+    match finding:
+        case found.ProposalWeights(weights):
+            return error + weights.error
+        case found.ChainWeights(weights):
+            # The sample variance of heavy-tailed weights is too low, so inflate it as the
+            # effective sample size falls. The power is calibrated.
+            return error + weights.error / weights.share**0.25
+        case found.Allowance(share):
+            return error + share
+        case found.Discrepancy(gap):
+            return math.hypot(gap, error)
+        case found.Rounding(magnitude, single_precision):
+            return error + (_SINGLE_ROUNDING if single_precision else _ROUNDING) * magnitude
+        case found.MissedWeight(missed, unseen):
+            return error + max(missed, unseen)
+        case found.CutSpread(spread):
+            return error + min(spread, _MOST_SPREAD)
+        case found.LowerBound(bound, estimate, strict=False):
+            return max(error, bound - estimate)
+        case found.Cancellation(value, again) if not abs(value - again) <= _HARMLESS_CHANGE:
+            return math.inf if _is_noise(finding) else error + _CHANGE_ERRORS * abs(value - again)
+        case found.SampledMoments(gap, noise, largest):
+            return math.hypot(error, max(gap - _DISAGREEMENT_ERRORS * noise, largest - 1, 0))
+    return error
+
+
+def _objection(finding: Finding, error: float) -> str | None:
+    """The reason why this finding makes the error itself untrustworthy, if it does."""
+    match finding:
+        case found.ProposalWeights(weights):
+            return _too_uneven(weights, *_PROPOSAL_SIZE)
+        case found.ChainWeights(weights, glassy):
+            return _too_uneven(weights, *(_GLASSY_CHAIN_SIZE if glassy else _CHAIN_SIZE))
+        case found.MissedWeight(missed) if missed > _MOST_MISSED:
+            return f"the boundaries miss states that would add at least {missed:.2g} nats"
+        case found.CutSpread(spread) if spread > _MOST_SPREAD:
+            return f"sweeps from one side alone differ by {spread:.2g} nats"
+        case found.LowerBound(bound, estimate, strict):
+            bound -= 0 if strict else _BOUND_NOISE
+            if not bound <= estimate + _BOUND_ERRORS * error:
+                return f"a variational lower bound, {bound:.4f}, lies above the estimate"
+        case found.OtherStart(start, pilot, main):
+            # The error of a few uneven weights is itself uncertain, hence the division.
+            margin = _DISAGREEMENT_ERRORS * math.hypot(pilot.error / pilot.share, main.error)
+            if pilot.log_mean - main.log_mean > min(margin, _IMPLAUSIBLE_PILOT) + _HARMLESS_GAP:
+                return f"a short run from the start {start!r} gave more, {pilot.log_mean:.2f}"
+        case found.ReverseRun(gap, variance):
+            if not gap <= variance / 2 + _REVERSE_DEVIATIONS * variance**0.5 + _REVERSE_MARGIN:
+                return (
+                    f"annealing back from a mode gave {gap:.1f} nats more, "
+                    "so the chains may have missed it"
+                )
+        case found.CheckEffort(steps, multimodal):
+            if steps < (_LEAST_CHECK_STEPS if multimodal else 1):
+                return "there are too few steps for the cross-checks"
+        case found.Rival(_, other) if _rules_out(finding):
+            return f"methods disagree: {other.method} gave {other.value:.4f} ± {other.error:.2g}"
+        case found.Cancellation() if _is_noise(finding):
+            return "phases cancel so far that rounding errors are all that is left"
+        case found.Resampling(count, effective) if effective < count:
+            return (
+                f"The {count} samples were resampled from an effective sample size of "
+                f"{effective:.0f}, so some repeat"
+            )
+        case found.StateDistance(share) if not share <= _MOST_DISTANCE:
+            return (
+                f"the squared distance from the true state is about {share:.2g} of its squared norm"
+            )
+    return None
+
+
+def _too_uneven(weights: Weights, least_share: float, least_count: float) -> str | None:
+    if weights.share >= least_share and weights.effective >= least_count:
+        return None
+    return f"the effective sample size is only {weights.effective:.1f} of {weights.count}"
+
+
+def _rules_out(rival: found.Rival) -> bool:
+    ours, other = rival.ours, rival.other
+    gap = other.value - ours.value
+    if rival.unbiased and gap > _IMPLAUSIBLE_RIVAL:
+        return True
+    # A weaker run of the same method may well be low, which is why the effort was raised.
+    distance = gap if other.method == ours.method else abs(gap)
+    return other.reliable and distance > _DISAGREEMENT_ERRORS * np.hypot(other.error, ours.error)
+
+
+def _is_noise(sums: found.Cancellation) -> bool:
+    return not math.isclose(sums.value, sums.again, rel_tol=1e-12, abs_tol=_NOISE_CHANGE)
+
+
+def is_cancellation(verdict: Verdict) -> bool:
+    return any(isinstance(doubt.finding, found.Cancellation) for doubt in verdict.doubts)
+
+
+def problem_with(verdict: Verdict, quantity: str) -> str | None:
+    """Say why a number is not fit for use without its error bar, or None if it is."""
+    if verdict.doubts:
+        return f"{quantity} is unreliable: {'; '.join(verdict.reasons)}"
+    if verdict.error <= WARNING_ERROR:
+        return None
+    return f"{quantity} may be off by about {verdict.error:.2g}"
+
+
+def warn_if_poor(verdict: Verdict, quantity: str, remedy: Wording | str) -> bool:
+    """Warn on behalf of a call that is about to drop the error bar; return whether it did."""
+    problem = problem_with(verdict, quantity)
+    if problem:
+        warn_inaccurate(
+            f"{problem}. {_CANCELLATION_REMEDY if is_cancellation(verdict) else remedy}."
+        )
+    return problem is not None

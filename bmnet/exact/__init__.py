@@ -1,1 +1,0 @@
-"""Exact sums: the contraction that cotengra plans and runs, and plain enumeration."""

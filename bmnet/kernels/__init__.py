@@ -1,1 +1,0 @@
-"""Numba loops on plain arrays. Importing one of these modules loads numba."""

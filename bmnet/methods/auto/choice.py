@@ -1,0 +1,489 @@
+"""Every choice between methods: for a query, for data cases, for training and for a cluster.
+
+In order of preference: a closed form, an exact method that is fast enough, and then whichever of
+importance sampling and AIS gains accuracy faster in short trials. Choices rest on modelled costs,
+and not on the clock or the number of threads, so a seed fixes the result.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bmnet.core.draws import OVERSAMPLING
+from bmnet.core.estimate import LogZ
+from bmnet.core.solver import CaseByCase, Method, Moments, Samples, Solver, System
+from bmnet.core.spins import Spins
+from bmnet.diagnostics.findings import Rival
+from bmnet.diagnostics.verdict import WARNING_ERROR, judge
+from bmnet.errors import InputError, Wording
+from bmnet.graph.inputs import check_count, check_real
+from bmnet.methods.ais.annealing import Annealer
+from bmnet.methods.ais.method import AIS
+from bmnet.methods.auto.trials import Budget, Trial, log_z_by
+from bmnet.methods.boundary.contraction import Contraction, contract, fuse
+from bmnet.methods.boundary.importance import ImportanceSampling, draw_seconds
+from bmnet.methods.boundary.method import Boundary
+from bmnet.methods.boundary.sweep import Sweep, SweepOptions
+from bmnet.methods.closed_form import ClosedForm
+from bmnet.methods.enumerate.method import Enumerate, enumeration_seconds
+from bmnet.methods.enumerate.table import fits_a_table
+from bmnet.methods.exact.method import Exact
+from bmnet.methods.exact.plan import plan_contraction, survey
+from bmnet.network.layout import plan_layout
+from bmnet.runtime.limits import MAX_SECONDS
+
+T = TypeVar("T")
+
+# The thread count must not change a choice, so costs are reckoned for a fixed number of cores.
+_CORES = 2
+_LEAST_IMPORTANCE, _LEAST_AIS = ImportanceSampling(samples=1), AIS(steps=1, chains=1)
+
+# Auto takes an exact route when its estimated time is within this share of the limit.
+_EXACT_SHARE = 0.6
+# Moments and samples cost a few times ln Z, so the search for a method gets only this share.
+_SEARCH_SHARE = 0.3
+_LEAST_CASE_SECONDS = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """Choose the method: the default of every call that takes one.
+
+    An exact route is taken when its estimated cost fits. Otherwise short runs of importance
+    sampling, at growing bond sizes, and of AIS show which gains faster, and that one gets the
+    effort to reach ``tol``, or all the time there is. Methods that disagree beyond their errors
+    make the result unreliable. ``details["tried"]`` lists every run.
+
+    Args:
+        tol: The error to aim for, in nats.
+        seconds: The time limit, not counting the compilation of kernels. ``log_prob`` allows it
+            once for ln Z and once for the rows. Many samples, or many rows with no exact route,
+            can need more than that for the least effort that is of any use.
+        seed: Fixes the result, unless ``details["out_of_time"]`` is true. ``sample`` has its own.
+
+    Example:
+        >>> from bmnet import RBM, Auto
+        >>> RBM(784, 12, seed=0).estimate_log_z(method=Auto(seconds=10)).method
+        'enumerate'
+    """
+
+    tol: float = 1e-3
+    seconds: float = 60
+    seed: int = 0
+
+    name = "auto"
+    remedy = Wording(
+        "Allow more time with Auto(seconds=...), or give AIS(data=...) typical data",
+        "Allow more time with --seconds",
+    )
+
+    def __post_init__(self) -> None:
+        self._set(seed=check_count(self.seed, "seed", least=0))
+        for name in ("tol", "seconds"):
+            self._set(**{name: check_real(getattr(self, name), name)})
+            if getattr(self, name) <= 0:
+                raise InputError(f"{name} must be above 0, not {getattr(self, name)!r}.")
+
+    def prepare(self, system: System) -> Solver:
+        seconds = self.seconds * system.share / system.cases
+        each = replace(self, seconds=max(seconds, 0 if system.is_single else _LEAST_CASE_SECONDS))
+        return CaseByCase(
+            system,
+            lambda spins: _Call(each, spins).log_z(),
+            lambda spins: _Call(each, spins).moments(),
+            lambda spins, count, rng: _Call(each, spins).sample(count, rng),
+        )
+
+
+# ---- Which solver answers a query ----
+
+# An approximation and its check take about this long, so an exact route that is faster is better.
+SECONDS_PER_CASE = 0.02
+
+
+def solver_for(method: Method, system: System, *, moments: bool = False) -> Solver:
+    """The closed form, or for data cases a cheap exact route; or else the method that was named."""
+    if not system.spins.couplings.any():
+        return ClosedForm(system.spins, Exact.name if isinstance(method, Auto) else method.name)
+    is_kept = isinstance(method, Exact) or (isinstance(method, Enumerate) and not moments)
+    if not (system.is_single or is_kept):
+        seconds = SECONDS_PER_CASE * system.cases * (3 if moments else 1)
+        if isinstance(method, Auto):
+            seconds = max(seconds, method.seconds * system.share)
+        method = _exact_route_for_cases(system, seconds, moments) or method
+    return method.prepare(system)
+
+
+def exact_solver(system: System, seconds: float = math.inf) -> Solver | None:
+    """A solver for the exact ln Z of data cases, if one should finish in time."""
+    if not system.spins.couplings.any():
+        return ClosedForm(system.spins, Exact.name)
+    method = _exact_route_for_cases(system, seconds, moments=False)
+    return method.prepare(system) if method else None
+
+
+def can_stand_in(known: LogZ, method: Method, spins: Spins) -> bool:
+    """Whether an estimate by any other method serves as well as running the default one."""
+    if not (isinstance(method, Auto) and method == Auto() and known.reliable):
+        return False
+    if known.error <= method.tol:
+        return True
+    return known.error <= WARNING_ERROR and not _exact_route(spins.pruned, method.seconds)
+
+
+def method_for_cluster(spins: Spins) -> Method:
+    """The cluster's size has no say, so that the answer does not depend on it."""
+    if not spins.couplings.any():
+        return Exact()
+    return _exact_route(spins.pruned, MAX_SECONDS / _CORES) or AIS()
+
+
+# ---- Exact routes ----
+
+# Enumeration this cheap is taken without a look at the contraction.
+_TRIVIAL_SECONDS = 0.1
+# What cotengra's search typically gains on a sparse model, over the orders that are surveyed.
+_SEARCH_GAIN = 30
+_UNSLICED_BITS = 22
+
+
+def _exact_route(spins: Spins, seconds: float, *, keep_all: bool = False) -> Method | None:
+    """The cheaper exact method, if it should finish in time; ``keep_all`` is for a pass back."""
+    by_enumeration = enumeration_seconds(spins) / _CORES
+    if by_enumeration < min(_TRIVIAL_SECONDS, seconds):
+        return Enumerate()
+    found = survey(spins)
+    by_contraction = found.seconds  # only slices run side by side, and many trees have none
+    if found.worth_searching:
+        by_contraction = min(by_contraction, found.search_seconds + by_contraction / _SEARCH_GAIN)
+    elif found.order.bits > _UNSLICED_BITS and by_contraction < min(by_enumeration, seconds):
+        # Slicing a long chain to fit in memory multiplies its cost by a factor for each link.
+        plan = plan_contraction(found, Exact().max_bytes, spins.fields.itemsize, keep_all=keep_all)
+        by_contraction = plan.seconds / min(plan.tree.nslices, _CORES)
+    return _cheaper(by_enumeration, by_contraction, seconds)
+
+
+def _exact_route_for_cases(system: System, seconds: float, moments: bool) -> Method | None:
+    """The same for many cases, which a contraction can share, and sometimes an enumeration."""
+    if seconds > 0 and fits_a_table(system.spins):
+        return Enumerate()
+    spins, cases = system.spins if moments else system.spins.pruned, system.cases
+    summed_out = spins.structure.independent & (spins.structure.degrees > 0)
+    shared = not moments and not summed_out[system.varying].any()
+    by_enumeration = enumeration_seconds(spins) * (1 + cases / 50 if shared else cases) / _CORES
+    if by_enumeration < min(_TRIVIAL_SECONDS, seconds) / 10:
+        return Enumerate()
+    found = survey(spins, system.varying, cases)
+    by_contraction = found.seconds * -(-cases // found.batch_cases) / _CORES
+    return _cheaper(by_enumeration, by_contraction, seconds / (4 if moments else 1))
+
+
+def _cheaper(by_enumeration: float, by_contraction: float, seconds: float) -> Method | None:
+    if min(by_enumeration, by_contraction) > seconds:
+        return None
+    return Enumerate() if by_enumeration <= by_contraction else Exact()
+
+
+# ---- Auto ----
+
+
+class _Call:
+    """One question to Auto, within its time."""
+
+    def __init__(self, options: Auto, spins: Spins) -> None:
+        self._options, self._spins, self._budget = options, spins, Budget(options.seconds)
+
+    def log_z(self) -> LogZ:
+        spins = self._spins.pruned
+        passes = 2 if spins.is_complex else 1  # a complex sum is repeated, to check its rounding
+        result = self._exactly(spins, passes, partial(log_z_by, spins=spins), keep_all=False)
+        return self._report(result or _Search(spins, self._options, self._budget).run().result)
+
+    def moments(self) -> Moments:
+        if exact := self._exactly(self._spins, 4, self._moments_by, keep_all=True):
+            return replace(exact, log_z=self._report(exact.log_z))
+        best, found = self._search(), []
+        for method in _methods_for_moments(best):
+            if each := self._budget.attempt(partial(self._moments_by, method), method=method.name):
+                found.append(each)
+                if each.log_z.reliable and each.error <= 10 * self._options.tol:
+                    break
+        found = found or [self._moments_by(AIS(steps=1))]
+        moments = min(found, key=lambda each: (not each.log_z.reliable, each.error))
+        return replace(moments, log_z=self._report(_held_against(moments.log_z, best)))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Samples:
+        def draw(method: Method) -> Samples:
+            system = System(self._spins)
+            return method.prepare(system).sample(system.fields, count, rng)[0]
+
+        if exact := self._exactly(self._spins.pruned, 2, draw, keep_all=True):
+            return exact
+        best = self._search()
+        samples = draw(_method_for_samples(best, count))
+        assert samples.log_z is not None
+        return replace(samples, log_z=_held_against(samples.log_z, best))
+
+    def _moments_by(self, method: Method) -> Moments:
+        system = System(self._spins)
+        return method.prepare(system).moments(system.fields, np.ones(1))
+
+    def _exactly(
+        self, spins: Spins, passes: int, work: Callable[[Method], T], *, keep_all: bool
+    ) -> T | None:
+        seconds = _EXACT_SHARE * self._options.seconds / passes
+        method = _exact_route(spins, seconds, keep_all=keep_all)
+        if method is None:
+            return None
+        self._budget.load(method, spins.is_complex)
+        return self._budget.attempt(lambda: work(method), share=0.9, method=method.name)
+
+    def _search(self) -> Trial:
+        budget = self._budget
+        budget.load(_LEAST_IMPORTANCE)
+        budget.load(_LEAST_AIS)
+        part = Budget(_SEARCH_SHARE * (budget.left if budget.ran_out else budget.seconds))
+        best = _Search(self._spins.pruned, self._options, part).run()
+        budget.tried += part.tried
+        budget.ran_out |= part.ran_out
+        return best
+
+    def _report(self, result: LogZ) -> LogZ:
+        options, budget = self._options, self._budget
+        ours = {"tol": options.tol, "seconds_allowed": options.seconds, "seed": options.seed}
+        runs = {"out_of_time": budget.ran_out, "tried": budget.tried}
+        return replace(result, details=result.details | ours | runs)
+
+
+def _methods_for_moments(best: Trial) -> list[Method]:
+    method = best.method
+    if isinstance(method, AIS):
+        # The error of a mean falls only with the number of chains.
+        shorter = 4 if best.result.effective > _EVEN_SHARE * method.chains else 1
+        steps = max(method.steps // shorter, 1)
+        return [replace(method, steps=steps, chains=2 * shorter * method.chains)]
+    sampler = replace(method, samples=min(max(method.samples, 2**14), 2**18))
+    return [Boundary(method.max_bond, engine="compiled"), sampler]
+
+
+def _method_for_samples(best: Trial, count: int) -> Method:
+    method = best.method
+    if isinstance(method, ImportanceSampling):
+        return ImportanceSampling(method.max_bond)
+    # Twice the effort of the search's best run, spread over the chains that are needed.
+    steps = 2 * method.steps * method.chains // max(OVERSAMPLING * count, _CHAINS)
+    return AIS(steps=max(steps, min(method.steps, 100)))
+
+
+def _held_against(result: LogZ, best: Trial) -> LogZ:
+    """A run that repeats the search's best one inherits its doubts, and must agree with it."""
+    if not result.reliable:
+        return result
+    if not best.result.reliable:
+        return replace(result, doubts=best.result.doubts)
+    return result.with_verdict(judge(Rival(result, best.result), after=result.verdict))
+
+
+# ---- Auto's search, where no exact route fits ----
+
+_BONDS = (4, 8, 16, 32, 64, 128, 256)
+_PILOT_SAMPLES, _MAX_SAMPLES = 2048, 2**24
+_PILOT_STEPS, _CHAINS, _MAX_CHAINS = 1000, 128, 2**14
+# The share of the time that one pilot may take, and of the time left that a last run aims for.
+_PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
+# Aim a little below the tolerance, since the error is itself an estimate.
+_AIM = 0.85
+# Where a sweep discards less than this, doubling the bond once or twice has made it reliable.
+_HOPEFUL_DISCARDED = 0.4
+# Chains with this effective share gain more from their number than from more steps.
+_EVEN_SHARE = 0.8
+_LAYOUT_SECONDS_PER_PAIR = 2e-6
+
+
+class _Search:
+    """Grow the bond size or the sampling effort, whichever gains faster."""
+
+    def __init__(self, spins: Spins, options: Auto, budget: Budget) -> None:
+        self._spins, self._tol, self._seed, self._budget = spins, options.tol, options.seed, budget
+        self._trials: list[Trial] = []
+        self._contractions: dict[int, Contraction] = {}
+        self._step_cost = math.inf
+
+    def run(self) -> Trial:
+        """Return the best trial, flagged if another one contradicts it."""
+        spins, budget = self._spins, self._budget
+        self._grow_bond()
+        if not spins.is_complex and self._cheapest_cost() > _PILOT_SHARE * budget.seconds / 10:
+            self._try_annealing()
+        while self._trials and not self._done() and self._push(self._most_promising()):
+            pass
+        best = self._best() if self._trials else self._last_resort()
+        rivals = (Rival(best.result, other.result, not spins.is_complex) for other in self._trials)
+        verdict = judge(*rivals, after=best.result.verdict)
+        return replace(best, result=best.result.with_verdict(verdict))
+
+    def _best(self) -> Trial:
+        if reliable := [trial for trial in self._trials if trial.result.reliable]:
+            return min(reliable, key=lambda trial: trial.result.error)
+        annealed = [trial for trial in self._trials if isinstance(trial.method, AIS)]
+        return max(annealed or self._trials, key=lambda trial: trial.cost)
+
+    def _done(self) -> bool:
+        return any(t.result.reliable and t.result.error <= self._tol for t in self._trials)
+
+    def _cheapest_cost(self) -> float:
+        if self._done():
+            return 0.0
+        return min((trial.cost_to_reach(self._tol) for trial in self._trials), default=math.inf)
+
+    def _most_promising(self) -> Trial:
+        by_bond = {0 if isinstance(t.method, AIS) else t.method.max_bond: t for t in self._trials}
+        latest = list(by_bond.values())
+        cheapest = min(latest, key=lambda trial: trial.cost_to_reach(self._tol))
+        # More steps can mend AIS, while more draws cannot mend a poor boundary.
+        return cheapest if cheapest.result.reliable else latest[-1]
+
+    def _grow_bond(self) -> None:
+        spins, budget = self._spins, self._budget
+        layout_seconds = _LAYOUT_SECONDS_PER_PAIR * max(len(spins.first), spins.size)
+        if layout_seconds > _PILOT_SHARE * budget.seconds:
+            return
+        budget.load(_LEAST_IMPORTANCE, spins.is_complex)
+        grid = budget.attempt(
+            lambda: fuse(spins, plan_layout(spins, precondition=True)), share=0.3, method="layout"
+        )
+        if grid is None:
+            return
+        budget.tried.pop()
+        failures, discarded = 0, math.inf
+        for bond in _BONDS:
+            sweep = Sweep(grid, SweepOptions(bond))
+            cost = (sweep.seconds + _PILOT_SAMPLES * draw_seconds(grid, bond)) / _CORES
+            # More time goes to a boundary that works or soon will, or that has no rival.
+            promising = spins.is_complex or self._cheapest_cost() < 100 * budget.seconds
+            promising = promising or discarded < _HOPEFUL_DISCARDED
+            allowed = (0.3 if promising else _PILOT_SHARE / 2**failures) * budget.seconds
+            if self._done() or cost > min(allowed, self._cheapest_cost()):
+                return
+            what = {"method": ImportanceSampling.name, "max_bond": bond}
+            contraction = budget.attempt(partial(contract, sweep), share=0.6, **what)
+            if contraction is None:
+                return
+            self._contractions[bond], sweep_seconds = contraction, budget.tried.pop()["seconds"]
+            sampled = self._sample(bond, _PILOT_SAMPLES)
+            budget.tried[-1]["sweep_seconds"] = sweep_seconds
+            if not sampled:
+                return
+            failures = 0 if self._trials[-1].result.reliable else failures + 1
+            discarded = contraction.discarded
+
+    def _sample(self, bond: int, samples: int) -> bool:
+        method = ImportanceSampling(bond, samples=samples, seed=self._next_seed())
+        contraction = self._contractions[bond]
+        cost = samples * draw_seconds(contraction.fused, bond) / _CORES
+        work = partial(method._log_z_from, contraction)
+        return self._try(method, work, cost, max_bond=bond, samples=samples)
+
+    def _try_annealing(self) -> None:
+        self._budget.load(_LEAST_AIS)
+        self._step_cost = 1.1 * Annealer(self._spins).step_seconds / _CORES
+        affordable = _PILOT_SHARE * self._budget.seconds / (_CHAINS * self._step_cost)
+        self._anneal(max(min(_PILOT_STEPS, int(affordable)), 1), _CHAINS)
+
+    def _anneal(self, steps: int, chains: int) -> bool:
+        method = AIS(steps=steps, chains=chains, seed=self._next_seed())
+        work, cost = partial(log_z_by, method, self._spins), steps * chains * self._step_cost
+        return self._try(method, work, cost, steps=steps, chains=chains)
+
+    def _try(
+        self, method: ImportanceSampling | AIS, work: Callable[[], LogZ], cost: float, **effort: int
+    ) -> bool:
+        result = self._budget.attempt(work, share=1.0, method=method.name, **effort)
+        if result is not None:
+            self._trials.append(Trial(method, result, cost, self._budget.last_seconds))
+        return result is not None
+
+    def _push(self, trial: Trial) -> bool:
+        """Repeat a trial with the effort that should reach the tolerance, or all that fits."""
+        method, budget = trial.method, self._budget
+        factor = max(trial.cost_to_reach(_AIM * self._tol) / trial.cost, 1.5)
+        if not (trial.result.reliable or isinstance(method, AIS)):
+            return False
+        # A short run says little of a long one's time or error, so try a middling one first.
+        if factor * trial.cost > budget.seconds / 4 and trial.cost < budget.seconds / 50:
+            factor = _PILOT_SHARE * budget.seconds / trial.cost
+        affordable = _LAST_RUN_SHARE * budget.left / trial.seconds
+        if affordable < factor:
+            factor, budget.ran_out = affordable, True
+        if factor < 1.5:
+            return False
+        if isinstance(method, ImportanceSampling):
+            samples = min(int(factor * method.samples), _MAX_SAMPLES)
+            return samples > method.samples and self._sample(method.max_bond, samples)
+        # Steps mend a missed mode and chains do not, so chains grow only once weights are even.
+        even = trial.result.reliable and trial.result.effective > _EVEN_SHARE * method.chains
+        chains = int(min(method.chains * (factor**0.5 if even else 1), _MAX_CHAINS))
+        chains -= chains % _CHAINS
+        return self._anneal(max(int(factor * method.steps * method.chains / chains), 1), chains)
+
+    def _last_resort(self) -> Trial:
+        """Even with no time there must be a number, and it comes flagged."""
+        spins, self._budget.ran_out = self._spins, True
+        method = ImportanceSampling(1, samples=16) if spins.is_complex else AIS(steps=1, chains=2)
+        return Trial(method, log_z_by(method, spins), 0.0, 0.0)
+
+    def _next_seed(self) -> int:
+        return 1000 * self._seed + len(self._trials)
+
+
+# ---- Training ----
+
+# Auto's own limit is meant for a single call, and in training it applies to every step.
+TRAINING_DEFAULT = Auto(seconds=2)
+# Moments cost a few times ln Z, and the estimates of cost are rough.
+_TRAINING_EXACT_SHARE = 0.2
+_LEAST_TRAINING_STEPS = 100
+# Without some easing, every false alarm would slow all the later steps.
+_EASING = 0.98
+# Over a thousand steps, a sampler's checks are bound to raise a false alarm.
+_TRIES = 3
+
+
+class TrainingMethods:
+    """Iterate for the methods to try on one model, until one of them gives a sound estimate.
+
+    ``Auto`` is resolved once, from the pattern of the couplings: its search would be repeated at
+    every step, and a change of route would break the optimiser's picture of the objective.
+    Where no exact route is cheap it anneals, with as many steps as its checks turn out to need.
+    """
+
+    def __init__(self, method: Method, spins: Spins, data: np.ndarray) -> None:
+        self._steps = self._most_steps = 0.0
+        self.is_automatic = isinstance(method, Auto)
+        if isinstance(method, Auto):
+            seconds = _TRAINING_EXACT_SHARE * method.seconds
+            exact = _exact_route(spins, seconds) if len(spins.first) else Exact()
+            if exact is None:
+                step_seconds = _CHAINS * Annealer(spins).step_seconds / _CORES
+                self._most_steps = method.seconds / step_seconds
+            method = exact or AIS(chains=_CHAINS, seed=method.seed, data=data)
+        self._method: Any = method
+        self.is_stochastic = method.seed is not None
+        self._seeds = np.random.default_rng(method.seed or 0)
+
+    def __iter__(self) -> Iterator[Method]:
+        if not self.is_stochastic:
+            yield self._method
+            return
+        self._steps, failures = max(_EASING * self._steps, _LEAST_TRAINING_STEPS), 0
+        while failures < _TRIES:
+            effort = {"steps": int(self._steps)} if self.is_automatic else {}
+            yield replace(self._method, seed=int(self._seeds.integers(2**31)), **effort)
+            if self._steps < self._most_steps:
+                self._steps = min(2 * self._steps, self._most_steps)
+            else:
+                failures += 1

@@ -1,0 +1,1 @@
+"""Boundary contraction, and importance sampling from its boundary MPSs."""

@@ -1,0 +1,1 @@
+"""Exact enumeration of some spins, with the others summed in closed form."""

@@ -1,0 +1,1 @@
+"""Exact contraction, planned and run by cotengra."""

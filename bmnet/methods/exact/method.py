@@ -1,0 +1,120 @@
+"""Exact contraction of the whole network, by cotengra (Gray and Kourtis 2021).
+
+``hypergraph`` turns the spins into tensors, ``elimination`` and ``path`` offer cotengra an order,
+``plan`` has it pick and slice a tree, and ``slices`` runs that tree. Moments and samples come from
+reading the contraction backward, in ``tape``.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+
+from bmnet.core.estimate import LogZ
+from bmnet.core.solver import Method, Moments, Samples, Solver, System
+from bmnet.errors import CostError, Wording, worded
+from bmnet.graph.inputs import check_real
+from bmnet.methods.exact.plan import plan_contraction, survey
+from bmnet.methods.exact.slices import Slices
+from bmnet.runtime.backends import check_backend
+from bmnet.runtime.limits import USE_AN_APPROXIMATION, describe_time, power_of_two, seconds_limit
+from bmnet.runtime.tasks import check_executor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exact(Method):
+    """Contract the whole network with cotengra, with no truncation: the ground truth.
+
+    The time grows as 2 to the treewidth, which is the smaller side of an RBM. Tensors are kept as
+    logarithms, so any coupling strength is safe. A model that would take over three hours is
+    refused, with its estimated cost.
+
+    Args:
+        max_bytes: The contraction is sliced so that its intermediate tensors fit in this.
+        backend: ``"torch"`` or ``"jax"`` to compute ln Z with that library, in float64.
+        executor: A ``concurrent.futures`` executor or a Dask client to run the slices.
+
+    Example:
+        >>> from bmnet import DBM, Exact
+        >>> DBM([6, 5, 4], seed=0).estimate_log_z(method=Exact(max_bytes=2**20)).error
+        0.0
+    """
+
+    max_bytes: int = 2**31
+    backend: str | None = None
+    executor: Any = None
+
+    name = "exact"
+
+    def __post_init__(self) -> None:
+        self._set(max_bytes=int(check_real(self.max_bytes, "max_bytes", least=1)))
+        check_backend(self.backend)
+        check_executor(self.executor)
+
+    def prepare(self, system: System) -> Solver:
+        return _Contractor(self, system)
+
+
+@dataclass(frozen=True)
+class _Contractor(Solver):
+    """Each question has a plan of its own, made when it is first asked."""
+
+    method: Exact
+    system: System
+
+    def log_z(self, fields: np.ndarray) -> LogZ:
+        slices = self._for_log_z
+        return self._result([slices.log_z(fields[part]) for part in slices.batches(fields)], slices)
+
+    def moments(self, fields: np.ndarray, weights: np.ndarray) -> Moments:
+        slices = self._for_moments
+        parts = [slices.moments(fields[part], weights[part]) for part in slices.batches(fields)]
+        log_z, case_means, means, products = zip(*parts, strict=True)
+        totals = np.sum(means, axis=0), np.sum(products, axis=0)
+        return Moments(self._result(log_z, slices), np.vstack(case_means), *totals)
+
+    def sample(self, fields: np.ndarray, count: int, rng: np.random.Generator) -> list[Samples]:
+        slices = self._planned(System(self.system.spins.pruned), keep_all=True)
+        return [Samples(slices.draw(row[None], count, rng)) for row in fields]
+
+    @cached_property
+    def _for_log_z(self) -> Slices:
+        return self._planned(replace(self.system, spins=self.system.spins.pruned), keep_all=False)
+
+    @cached_property
+    def _for_moments(self) -> Slices:
+        return self._planned(self.system, keep_all=True)
+
+    def _planned(self, system: System, *, keep_all: bool) -> Slices:
+        method, spins = self.method, system.spins
+        found, limit = survey(spins, system.varying, system.cases), seconds_limit(method.executor)
+        if found.seconds > limit and not found.worth_searching:
+            self._refuse(found.order.bits, found.seconds)
+        plan = plan_contraction(found, method.max_bytes, spins.fields.itemsize, keep_all=keep_all)
+        if plan.seconds > limit:
+            self._refuse(found.order.bits, plan.seconds)
+        return Slices(spins, plan, method.max_bytes, method.backend, method.executor)
+
+    def _refuse(self, bits: float, seconds: float) -> NoReturn:
+        seconds = seconds if np.isfinite(seconds) else power_of_two(bits) * 1e-9
+        max_bytes, limit = self.method.max_bytes, seconds_limit(self.method.executor)
+        raise worded(
+            CostError,
+            f"Exact contraction is out of reach: it needs tensors of 2^{bits:.0f} entries and, ",
+            Wording(f"sliced to max_bytes={max_bytes}", f"sliced to {max_bytes} bytes"),
+            f", an estimated {describe_time(seconds)}; the limit is {describe_time(limit)}. ",
+            USE_AN_APPROXIMATION,
+        )
+
+    def _result(self, parts: Sequence[np.ndarray], slices: Slices) -> LogZ:
+        return LogZ.exact(
+            self.system.spins.constant + np.hstack(parts),
+            self.method.name,
+            max_bytes=self.method.max_bytes,
+            backend=self.method.backend,
+            width=float(slices.tree.contraction_width()),
+            flops=float(slices.tree.total_flops()),
+            slices=int(slices.tree.nslices),
+        )

@@ -1,0 +1,169 @@
+"""Choose a contraction tree with cotengra, and slice it to a memory limit."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bmnet.core.spins import Spins
+from bmnet.methods.exact.elimination import Order, best_order
+from bmnet.methods.exact.hypergraph import Hypergraph, hypergraph_of
+from bmnet.methods.exact.path import Path
+from bmnet.runtime.progress import advance
+
+# Measured on one core; only the order of magnitude matters.
+_SECONDS_PER_ENTRY, _SECONDS_PER_FLOP, _SECONDS_PER_STEP = 1e-8, 6e-11, 3e-5
+_SECONDS_PER_LEAF = 1.5e-4
+_SECONDS_PER_SUM = 2e-8
+# An order that seems to take longer than this is priced again, by its pairwise contractions.
+_PATH_SECONDS = 1.0
+# cotengra's search runs when the best order would take longer than it, and is not hopeless.
+_SEARCH_SECONDS_PER_LEAF, _SEARCH_BITS, _SEARCH_LEAVES = 8e-3, 44, 4000
+# Slices of this many entries stay in the cache, and give the threads something to share.
+_COMFORTABLE_SIZE = 2**18
+# A contraction in logs holds a few copies of its tensors.
+_COPIES = 3
+_BATCH_CASES, _BATCH_BITS = 256, 23
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a contraction would cost, found without building a tree.
+
+    Attributes:
+        batched: The bundles whose fields differ between data cases. Their leaves get one more
+            index, which stays open and has ``batch_cases`` values.
+    """
+
+    hypergraph: Hypergraph
+    batched: list[bool]
+    batch_cases: int
+
+    @cached_property
+    def leaves(self) -> list[tuple[int, ...]]:
+        leaves = self.hypergraph.leaves
+        for bundle in np.flatnonzero(self.batched).tolist():
+            leaves[bundle] = (len(self.batched), bundle)
+        return leaves
+
+    @cached_property
+    def bits(self) -> list[float]:
+        return [*map(len, self.hypergraph.bundles), math.log2(self.batch_cases)]
+
+    @cached_property
+    def order(self) -> Order:
+        return best_order(self.leaves, self.bits, len(self.batched))
+
+    @cached_property
+    def path(self) -> Path:
+        return Path(self.order.indices, self.leaves, self.bits)
+
+    @cached_property
+    def seconds(self) -> float:
+        work = self.order.entries * _SECONDS_PER_SUM
+        if work > _PATH_SECONDS and self.order.bits <= _SEARCH_BITS:
+            work = min(work, _work_seconds(self.path.entries, self.path.flops))
+        return work + len(self.leaves) * _SECONDS_PER_LEAF
+
+    @property
+    def search_seconds(self) -> float:
+        return 0.5 + len(self.leaves) * _SEARCH_SECONDS_PER_LEAF
+
+    @property
+    def worth_searching(self) -> bool:
+        mostly_single = np.mean(self.bits[:-1]) < 2
+        within_reach = self.order.bits <= _SEARCH_BITS and len(self.leaves) <= _SEARCH_LEAVES
+        return bool(mostly_single and within_reach and self.seconds > self.search_seconds)
+
+
+def survey(spins: Spins, varying: np.ndarray | None = None, cases: int = 1) -> Survey:
+    """``varying`` masks the spins whose fields will differ between so many data cases."""
+    hypergraph = hypergraph_of(spins)
+    if varying is None:
+        return Survey(hypergraph, [False] * len(hypergraph.bundles), 1)
+    batched = [bool(varying[bundle].any()) for bundle in hypergraph.bundles]
+    batched[0] = batched[0] or not any(batched)
+    found = Survey(hypergraph, batched, min(max(cases, 1), _BATCH_CASES))
+    if found.order.bits <= _BATCH_BITS or found.order.bits > _SEARCH_BITS:
+        return found
+    fewer = int(found.batch_cases / 2 ** (found.order.bits - _BATCH_BITS))
+    return Survey(hypergraph, batched, max(fewer, min(found.batch_cases, 8)))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A sliced ``cotengra.ContractionTree``, and the bytes that one slice needs."""
+
+    survey: Survey
+    tree: Any
+    slice_bytes: float
+
+    @property
+    def seconds(self) -> float:
+        return _tree_seconds(self.tree)
+
+
+def plan_contraction(found: Survey, max_bytes: int, itemsize: int, *, keep_all: bool) -> Plan:
+    """``keep_all`` budgets for every intermediate tensor, as a pass back through the tree needs."""
+    tree = _cheapest_tree(found)
+
+    def slice_bytes(tree: Any) -> float:
+        inputs = sum(tree.get_size(leaf) for leaf in tree.gen_leaves())
+        if keep_all:
+            return itemsize * (tree.total_write() / tree.nslices + 2 * _COPIES * tree.max_size())
+        return itemsize * (max(tree.peak_size() - inputs, 0) + _COPIES * tree.max_size())
+
+    smallest = found.batch_cases
+    if tree.max_size() > _COMFORTABLE_SIZE:
+        for size in (_COMFORTABLE_SIZE, 2**22):
+            if tree.max_size() > size and tree.max_size() < size * 2**20:
+                sliced = _sliced(tree, size)
+                if _tree_seconds(sliced) < 1.3 * _tree_seconds(tree):
+                    tree = sliced
+                    break
+    # Half of the limit, so that two slices can run at once; never a matter of the thread count.
+    fits_whole = tree.nslices == 1 and slice_bytes(tree) <= max_bytes
+    while not fits_whole and slice_bytes(tree) > max_bytes / 2 and tree.max_size() > smallest:
+        shrink = min(max_bytes / 2 / slice_bytes(tree), 0.5)
+        tree = _sliced(tree, max(int(tree.max_size() * shrink), smallest))
+    return Plan(found, tree, slice_bytes(tree))
+
+
+def _sliced(tree: Any, size: int) -> Any:
+    advance()
+    return tree.slice(target_size=size, allow_outer=False, max_repeats=4, seed=0, minimize="combo")
+
+
+def _tree_seconds(tree: Any) -> float:
+    work = _work_seconds(tree.total_write(), tree.total_flops())
+    return work + tree.nslices * tree.N * _SECONDS_PER_STEP
+
+
+def _work_seconds(entries: float, flops: float) -> float:
+    return entries * _SECONDS_PER_ENTRY + flops * _SECONDS_PER_FLOP
+
+
+def _cheapest_tree(found: Survey) -> Any:
+    import cotengra
+
+    symbols = [cotengra.get_symbol(index) for index in range(len(found.bits))]
+    inputs = [tuple(symbols[index] for index in leaf) for leaf in found.leaves]
+    sizes = {symbol: round(2**bits) for symbol, bits in zip(symbols, found.bits, strict=True)}
+    output = (symbols[-1],) if any(found.batched) else ()
+    tree = cotengra.ContractionTree.from_path(inputs, output, sizes, ssa_path=found.path.pairs)
+    if not found.worth_searching:
+        return tree
+    search = cotengra.RandomGreedyOptimizer(max_repeats=4, seed=0, parallel=False, simplify=False)
+    for candidate in (tree, search.search(inputs, output, sizes)):
+        # Polish in rounds, for as long as that is cheap beside the contraction itself.
+        for attempt in range(6):
+            advance()
+            if _tree_seconds(candidate) < 2**attempt:
+                break
+            candidate = candidate.subtree_reconfigure(
+                subtree_size=6, maxiter=200, minimize="combo", seed=attempt, select="max"
+            )
+        tree = min(tree, candidate, key=_tree_seconds)
+    return tree

@@ -1,0 +1,57 @@
+"""Models from files and from other libraries."""
+
+import os
+from typing import Any
+
+from bmnet.formats.files import read_saved
+from bmnet.formats.foreign import convert_to_graph
+from bmnet.models.chains import DBM, RBM
+from bmnet.models.machine import BoltzmannMachine
+
+_KINDS = {kind._kind: kind for kind in (BoltzmannMachine, RBM, DBM)}
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    units: str | None = None,
+    evidence: str | os.PathLike[str] | None = None,
+) -> BoltzmannMachine:
+    """Open a model: one that bmnet saved, UAI, MATLAB, plain ``.npz`` or a torch state dict.
+
+    Loading never runs code from the file.
+
+    Args:
+        path: The file.
+        units: Needed where the file does not say; refused where it says otherwise.
+        evidence: A UAI evidence file, whose variables are clamped.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     RBM(4, 3, seed=0).save(f"{folder}/model.npz")
+        ...     load(f"{folder}/model.npz")
+        <RBM v=4 h1=3, spin units>
+    """
+    graph, kind = read_saved(path, units=units, evidence=evidence)
+    return _KINDS[kind]._from_graph(graph)
+
+
+def convert(other: Any, *, source: str | None = None) -> BoltzmannMachine:
+    """Convert a scikit-learn ``BernoulliRBM``, a dimod model or a torch state dict.
+
+    The result gives each state the weight exp(−energy) that the other library gives it.
+
+    Args:
+        other: The other library's model.
+        source: The library's name, where the parameters alone are ambiguous.
+
+    Example:
+        >>> from sklearn.neural_network import BernoulliRBM
+        >>> convert(BernoulliRBM(2, random_state=0).fit([[0, 1, 1], [1, 0, 0]]))
+        <RBM v=3 h1=2, binary units>
+    """
+    if isinstance(other, BoltzmannMachine):
+        return other
+    graph, kind = convert_to_graph(other, source=source)
+    return _KINDS[kind]._from_graph(graph)

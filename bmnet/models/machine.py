@@ -1,0 +1,265 @@
+"""The model that users hold."""
+
+import os
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Self
+
+import networkx as nx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bmnet.core.estimate import Estimate
+from bmnet.core.solver import Method
+from bmnet.diagnostics.verdict import warn_if_poor
+from bmnet.formats.files import write_model
+from bmnet.graph import builders, transforms
+from bmnet.methods.registry import method_from
+from bmnet.models.layered import Layered
+from bmnet.queries import likelihood, marginals, samples
+from bmnet.queries.marginals import Marginals
+from bmnet.queries.partition import Partition
+
+
+class BoltzmannMachine(Layered):
+    """A Boltzmann machine on any graph of layers.
+
+    ln weight(s) = offset + Σ bias·s + Σ over edges sᵤᵀ W sᵥ, and Z is the sum of the weights.
+    Models are immutable, and copy their inputs.
+
+    Every query takes ``max_bond`` or ``method``, or neither. ``max_bond=D`` means
+    :class:`Boundary` at that bond size, and neither means :class:`Auto`. ``method`` is a method
+    object, or the name of one.
+
+    Args:
+        graph: A ``networkx.DiGraph`` with ``units`` (``"spin"`` or ``"binary"``) and optionally
+            ``offset``. A node is a layer with a ``size``, and optionally ``bias``, ``visible`` and
+            ``clamped``. An edge u → v has ``weights`` of shape (size of u, size of v), dense or
+            sparse. A self-loop holds symmetric lateral couplings L, and adds ½ sᵀLs.
+
+    Example:
+        >>> graph = nx.DiGraph(units="binary")
+        >>> graph.add_node("pixels", size=3, visible=True)
+        >>> graph.add_node("features", size=2)
+        >>> graph.add_edge("pixels", "features", weights=np.zeros((3, 2)))
+        >>> round(BoltzmannMachine(graph).log_z(), 6)  # 5 ln 2
+        3.465736
+    """
+
+    _kind = "BoltzmannMachine"
+
+    def _adopt(self, graph: nx.DiGraph) -> None:
+        super()._adopt(graph)
+        self._partition = Partition(self._model)
+
+    @staticmethod
+    def random(
+        graph: nx.Graph, *, units: str = "spin", scale: float | None = None, seed: Any = None
+    ) -> "BoltzmannMachine":
+        """Draw normal parameters for any graph whose nodes have a ``size``.
+
+        ``scale`` is their standard deviation, by default (number of units)^−½. They come from
+        ``numpy.random.default_rng(seed)``: all weights, then all biases, each in graph order.
+
+        Example:
+            >>> ring = nx.cycle_graph("abc")
+            >>> nx.set_node_attributes(ring, 4, "size")
+            >>> BoltzmannMachine.random(ring, seed=0)
+            <BoltzmannMachine a=4 b=4 c=4, spin units>
+        """
+        return BoltzmannMachine(builders.with_random_parameters(graph, units, scale, seed))
+
+    @staticmethod
+    def from_units(graph: nx.Graph, *, units: str) -> "BoltzmannMachine":
+        """Build a model from a graph with a node for each unit: node ``bias``, edge ``weight``.
+
+        The result has one visible layer ``"v"`` with sparse lateral couplings. The layer's
+        ``labels`` keep the nodes' names.
+
+        Example:
+            >>> pair = nx.Graph([("a", "b", {"weight": 1.0})])
+            >>> round(BoltzmannMachine.from_units(pair, units="spin").log_z(), 6)  # ln(4 cosh 1)
+            1.820075
+        """
+        return BoltzmannMachine(builders.layer_of_units(graph, units))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model atomically: as UAI if the path ends in ``.uai``, else as our ``.npz``.
+
+        :func:`load` opens it again, in this and every later release.
+        """
+        write_model(self._model.graph, path, kind=self._kind)
+
+    def with_beta(self, beta: float) -> Self:
+        """Return the model with every parameter, and the offset, multiplied by ``beta``.
+
+        Example:
+            >>> from bmnet import RBM
+            >>> round(RBM(3, 2, seed=0).with_beta(0).log_z(), 6)  # 5 ln 2
+            3.465736
+        """
+        return self._from_graph(transforms.scaled(self._model.graph, beta))
+
+    def with_units(self, units: str) -> Self:
+        """Return the same distribution and ln Z in other units; 0 corresponds to −1.
+
+        Example:
+            >>> from bmnet import RBM
+            >>> RBM(3, 2, seed=0).with_units("binary")
+            <RBM v=3 h1=2, binary units>
+        """
+        return self._from_graph(transforms.in_units(self._model.graph, units))
+
+    def condition(self, clamps: Mapping[Any, ArrayLike]) -> Self:
+        """Clamp units, given as ``{layer: values}`` with NaN for a unit that stays free.
+
+        All shapes are kept. ``log_z`` is then ln of the weight that agrees with the clamps, and
+        every query is conditional. A second call adds to the first; a conflict is refused.
+
+        Example:
+            >>> from bmnet import RBM
+            >>> RBM(3, 2, seed=0).condition({"v": [1, np.nan, -1]})
+            <RBM v=3 h1=2, spin units, 2 clamped>
+        """
+        return self._from_graph(transforms.conditioned(self._model.graph, clamps))
+
+    def log_z(self, max_bond: int | None = None, *, method: Method | str | None = None) -> float:
+        """Return ln Z = ln Σₛ weight(s).
+
+        Warns with :class:`AccuracyWarning` if the estimate is unreliable, or its error is above
+        0.1 nat.
+
+        Example:
+            >>> from bmnet import DBM
+            >>> round(DBM([20, 20, 20], seed=0).log_z(max_bond=16), 1)
+            48.3
+        """
+        run = self._partition.run(method_from(max_bond, method))
+        warn_if_poor(run.result.verdict, f"ln Z = {run.result.value:.4f}", run.method.remedy)
+        return run.result.value
+
+    def estimate_log_z(
+        self, max_bond: int | None = None, *, method: Method | str | None = None
+    ) -> Estimate:
+        """Return ln Z with its error. The model remembers its last estimate.
+
+        Example:
+            >>> from bmnet import RBM
+            >>> estimate = RBM(20, 20, seed=0).estimate_log_z(max_bond=16)
+            >>> estimate.method, estimate.reliable
+            ('boundary', True)
+        """
+        run = self._partition.run(method_from(max_bond, method))
+        return run.result.estimate(run.seconds)
+
+    def log_prob(
+        self, data: ArrayLike, max_bond: int | None = None, *, method: Method | str | None = None
+    ) -> np.ndarray:
+        """Return ln P(v) = ln Σₕ weight(v, h) − ln Z for each row, of shape (rows,).
+
+        ``data`` is (rows, visible units), with the visible layers side by side in graph order. NaN
+        entries are summed out, and a row that disagrees with a clamp gets −inf. Warns as ``log_z``
+        does.
+
+        Example:
+            >>> from bmnet import DBM
+            >>> log_p = DBM([2, 3, 3], seed=0).log_prob([[1, np.nan], [-1, np.nan]])
+            >>> round(float(np.exp(log_p).sum()), 9)
+            1.0
+        """
+        return likelihood.log_prob(self._partition, data, method_from(max_bond, method))
+
+    def estimate_log_likelihood(
+        self, data: ArrayLike, max_bond: int | None = None, *, method: Method | str | None = None
+    ) -> Estimate:
+        """Return the mean of ``log_prob(data)``, with its error.
+
+        The error is that of the computation, and not the spread of the rows.
+
+        Example:
+            >>> from bmnet import RBM
+            >>> round(RBM(3, 2, scale=0).estimate_log_likelihood([[1, 1, -1]]).value, 6)  # −3 ln 2
+            -2.079442
+        """
+        return likelihood.estimate_log_likelihood(
+            self._partition, data, method_from(max_bond, method)
+        )
+
+    def marginals(
+        self, max_bond: int | None = None, *, method: Method | str | None = None
+    ) -> Marginals:
+        """Return ⟨s⟩ for every unit and ⟨sᵤ sᵥ⟩ for every coupled pair, from one pass.
+
+        Example:
+            >>> from bmnet import RBM
+            >>> model = RBM(3, 2, units="binary", scale=0)
+            >>> model.condition({"v": [1, 0, np.nan]}).marginals().means["v"]
+            array([1. , 0. , 0.5])
+        """
+        return marginals.marginals(self._model, method_from(max_bond, method))[0]
+
+    def sample(
+        self,
+        n: int,
+        max_bond: int | None = None,
+        *,
+        method: Method | str | None = None,
+        seed: Any = None,
+    ) -> dict[Hashable, np.ndarray]:
+        """Draw ``n`` states from P(s) = weight(s) / Z, as ``{layer: array (n, size)}``.
+
+        Draws are exact and independent under the exact methods. The others draw more than asked and
+        resample by weight; they warn when the effective sample size is below ``n``.
+
+        Example:
+            >>> from bmnet import DBM
+            >>> DBM([6, 4, 2], seed=0).sample(100, seed=1)["h1"].shape
+            (100, 4)
+        """
+        return samples.sample(self._model, n, method_from(max_bond, method), seed)
+
+    def fit(
+        self,
+        data: ArrayLike,
+        *,
+        method: Method | str | None = None,
+        max_iter: int = 1000,
+        weight_decay: float = 1e-4,
+        validation: ArrayLike | None = None,
+        callback: Callable[[Self, float], object] | None = None,
+    ) -> Self:
+        """Return a new model that maximises mean ln P(v) − ½ ``weight_decay`` Σ w², from this one.
+
+        The gradient is the moments given the data minus the model's own. L-BFGS follows it, or
+        Adam if the method samples. Sparse patterns and clamps are kept. If the method stops being
+        reliable, this warns with :class:`AccuracyWarning` and returns the last good model.
+
+        Args:
+            data: (rows, visible units), as for ``log_prob``; NaN entries are summed out.
+            method: How to find the moments. The default is an exact route where one is cheap, and
+                otherwise AIS, for at most about 2 s a step.
+            max_iter: The most steps. Each is a pass over all the data.
+            weight_decay: The penalty on the weights, in the model's units; biases are free.
+            validation: Held-out rows. Training stops once their likelihood has not risen for 50
+                steps, and the model that was best on them is returned.
+            callback: Called after each step with its model and the mean of ``log_prob(data)``.
+                It may raise ``StopIteration`` to end the training there.
+
+        Example:
+            >>> from bmnet import RBM
+            >>> data = [[0, 0, 0], [1, 1, 1]]
+            >>> model = RBM(3, 1, units="binary", seed=0).fit(data)
+            >>> np.exp(model.log_prob(data)).round(1)
+            array([0.5, 0.5])
+        """
+        from bmnet.training.fit import fit  # SciPy's optimisers are slow to import
+
+        return fit(
+            self._model,
+            self._from_graph,
+            data,
+            method=method,
+            max_iter=max_iter,
+            weight_decay=weight_decay,
+            validation=validation,
+            callback=callback,
+        )

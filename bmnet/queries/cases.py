@@ -1,0 +1,158 @@
+"""The one loop over data: in batches, with the cases that miss the same units taken together.
+
+Clamping a case leaves the couplings among the other spins as they are, and changes only their
+fields and a constant. So all cases with the same gaps share one solver.
+"""
+
+from array import array
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bmnet.core.estimate import Doubt, LogZ
+from bmnet.core.solver import Solver, System
+from bmnet.core.spins import Conditional
+from bmnet.diagnostics.cancellation import checked_log_z
+from bmnet.graph.canonical import Canonical
+from bmnet.runtime.progress import advance, tracking
+from bmnet.runtime.threads import serial_blas
+
+# A batch of this many entries stays in the cache.
+_BATCH_ENTRIES, _LEAST_CASES, _MOST_CASES = 2**18, 64, 1024
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some cases of a pattern, with an entry or a row for each of them.
+
+    Attributes:
+        cases: Their numbers in the table.
+        states: Their ±1 values on the given spins.
+        constants: The ln weight of those spins alone; −inf if a case disagrees with a clamp.
+        fields: The fields that are left on the other spins.
+    """
+
+    pattern: "Pattern"
+    cases: np.ndarray
+    states: np.ndarray
+    constants: np.ndarray
+    fields: np.ndarray
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The cases of a table in which the same visible units are present.
+
+    ``wanted`` masks any further spins whose means are needed for each case.
+    """
+
+    model: Canonical
+    table: np.ndarray
+    cases: np.ndarray
+    present: np.ndarray
+    wanted: np.ndarray | bool = False
+
+    @cached_property
+    def given(self) -> np.ndarray:
+        """Mask the spins that these cases fix."""
+        given = np.zeros(len(self.model.visible), bool)
+        given[self.model.visible] = self.present
+        return given[self.model.free]
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        return Conditional(self.model.spins, self.given)
+
+    def system(self) -> System:
+        varying = ((self.model.spins.adjacency @ self.given > 0) | self.wanted)[~self.given]
+        typical = self.conditional.rest
+        if len(typical.first):
+            typical = typical.with_fields(next(self.batches()).fields.mean(axis=0))
+        return System(typical, varying, len(self.cases), len(self.cases) / len(self.table))
+
+    def batches(self) -> Iterator[Batch]:
+        clamps = self.model.clamps[self.model.visible]
+        used, clamped = self.present & (clamps == 0), np.flatnonzero(clamps)
+        step = batch_size(len(self.model.visible))
+        for start in range(0, len(self.cases), step):
+            cases = self.cases[start : start + step]
+            signs = self.model.data_signs(self.table[cases])
+            possible = (signs[:, clamped] * clamps[clamped] >= 0).all(axis=1)
+            states = (signs if used.all() else signs[:, used]).astype(float)
+            constants, fields = self.conditional.given(states)
+            yield Batch(self, cases, states, np.where(possible, constants, -np.inf), fields)
+
+
+Choose = Callable[[System], Solver]
+
+
+def solve_cases(
+    groups: Iterable[Pattern], count: int, choose: Choose, record: Callable[[Batch, Solver], None]
+) -> None:
+    """Prepare a solver for each pattern, and hand it to ``record`` with each of its batches."""
+    with tracking("Summing", count), serial_blas():
+        for pattern in groups:
+            solver = choose(pattern.system())
+            for batch in pattern.batches():
+                record(batch, solver)
+                advance(len(batch.cases))
+
+
+class Tally:
+    """Collects ln Z(v) = ln Σₕ weight(v, h), and its error, for each case of a table."""
+
+    def __init__(self, count: int, dtype: Any = float) -> None:
+        self._values, self._errors = np.empty(count, dtype), np.zeros(count)
+        self._doubts: tuple[Doubt, ...] = ()
+
+    def add(self, batch: Batch, found: LogZ) -> None:
+        self._values[batch.cases] = batch.constants + found.values
+        self._errors[batch.cases] = np.where(batch.constants == -np.inf, 0, found.errors)
+        self._doubts = self._doubts or found.doubts
+
+    def result(self) -> LogZ:
+        doubts = [replace(each, reason=f"for a data row, {each.reason}") for each in self._doubts]
+        return LogZ(self._values, self._errors, tuple(doubts), "data", {})
+
+
+def log_weights(groups: Iterable[Pattern], count: int, choose: Choose, dtype: Any = float) -> LogZ:
+    """ln Z(v) of each case."""
+    tally = Tally(count, dtype)
+
+    def record(batch: Batch, solver: Solver) -> None:
+        tally.add(batch, checked_log_z(batch.pattern.conditional.rest, solver, batch.fields))
+
+    solve_cases(groups, count, choose, record)
+    return tally.result()
+
+
+def batch_size(width: int) -> int:
+    return min(max(_BATCH_ENTRIES // width, _LEAST_CASES), _MOST_CASES)
+
+
+def patterns(model: Canonical, table: np.ndarray) -> Iterator[Pattern]:
+    """Check every value now, so that bad data fails before any long computation."""
+    width, step = table.shape[1], batch_size(table.shape[1])
+    incomplete: dict[bytes, array[int]] = defaultdict(lambda: array("q"))
+    complete = np.ones(len(table), bool)
+    for start in range(0, len(table), step):
+        signs = model.data_signs(table[start : start + step])
+        if signs.all():
+            continue
+        keys = np.packbits(signs != 0, axis=1)
+        for case in np.flatnonzero(~signs.all(axis=1)).tolist():
+            incomplete[keys[case].tobytes()].append(start + case)
+            complete[start + case] = False
+
+    def each() -> Iterator[Pattern]:
+        if complete.any():
+            yield Pattern(model, table, np.flatnonzero(complete), np.ones(width, bool))
+        for key, cases in incomplete.items():
+            present = np.unpackbits(np.frombuffer(key, np.uint8), count=width).astype(bool)
+            yield Pattern(model, table, np.asarray(cases), present)
+
+    return each()

@@ -1,0 +1,32 @@
+"""What a model makes of each data case: the means of its hidden units."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bmnet.core.solver import Method, Solver, System
+from bmnet.diagnostics.verdict import warn_if_poor
+from bmnet.graph.canonical import Canonical
+from bmnet.methods.auto.choice import solver_for
+from bmnet.queries.cases import Batch, Tally, patterns, solve_cases
+
+
+def hidden_means(model: Canonical, data: Any, method: Method) -> np.ndarray:
+    """⟨h⟩ given each case, as (cases, free hidden units), in the model's units."""
+    table, hidden = model.data_table(data), ~model.visible[model.free]
+    means, tally = np.empty((len(table), hidden.sum())), Tally(len(table))
+
+    def choose(system: System) -> Solver:
+        return solver_for(method, system, moments=True)
+
+    def record(batch: Batch, solver: Solver) -> None:
+        found = solver.moments(batch.fields, np.ones(len(batch.cases)))
+        means[batch.cases] = found.case_means[:, hidden[~batch.pattern.given]]
+        tally.add(batch, found.log_z)
+
+    groups = (replace(pattern, wanted=hidden) for pattern in patterns(model, table))
+    solve_cases(groups, len(table), choose, record)
+    quantity = "The weight behind the hidden means of a row"
+    warn_if_poor(tally.result().verdict, quantity, method.remedy)
+    return model.to_values(means)

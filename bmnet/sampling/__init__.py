@@ -1,1 +1,0 @@
-"""Weighted draws, and the checks on them, that several methods share."""

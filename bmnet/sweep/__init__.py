@@ -1,1 +1,0 @@
-"""The boundary sweep, its two engines, and what can be read from its boundaries."""

@@ -1,0 +1,118 @@
+"""A data set made ready for many passes: checked once, with equal rows merged."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bmnet.core.spins import spin_table
+from bmnet.errors import InputError
+from bmnet.graph.canonical import Canonical
+from bmnet.queries.cases import Pattern, batch_size, patterns
+
+# Planning a sum for a pattern of gaps takes as long as scoring a table of this many entries.
+_PATTERN_ENTRIES = 2**16
+_MOST_ENTRIES = 2**26
+_TYPICAL_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Distinct data rows, the *cases*, each of which is a sum over some rows of a table.
+
+    A case with a few gaps is listed as all its completions, where those have a closed form.
+    Scattered gaps would otherwise need a plan for every case at every step.
+
+    Attributes:
+        shares: The fraction of the data that each case stands for.
+        starts: Each case owns the terms from here to the next case's start.
+        terms: For each term, its row of the table.
+        patterns: The table's rows by their pattern of gaps.
+        means: The mean ±1 value of each visible unit, with gaps counted as 0.
+    """
+
+    shares: np.ndarray
+    starts: np.ndarray
+    terms: np.ndarray
+    patterns: list[Pattern]
+    means: np.ndarray
+
+    @classmethod
+    def of(cls, model: Canonical, data: Any, name: str) -> "Dataset":
+        signs, which = _distinct(_checked_signs(model, data, name))
+        shares = np.bincount(which) / len(which)
+        listed = _worth_completing(model, signs)
+        parts = [_completions(row) if listed[i] else row[None] for i, row in enumerate(signs)]
+        rows, terms = _distinct(np.concatenate(parts))
+        table = np.where(rows == 0, np.float32("nan"), model.to_values(rows.astype(np.float32)))
+        starts = np.cumsum([0, *map(len, parts[:-1])])
+        return cls(shares, starts, terms, list(patterns(model, table)), shares @ signs)
+
+    @property
+    def table(self) -> np.ndarray:
+        return self.patterns[0].table
+
+    @property
+    def has_completions(self) -> bool:
+        return len(self.terms) > len(self.shares)
+
+    def typical_rows(self) -> np.ndarray:
+        """A few rows of the table, each about as often as the data have it."""
+        points = (np.arange(_TYPICAL_ROWS) + 0.5) / _TYPICAL_ROWS
+        chosen = np.searchsorted(np.cumsum(self.shares), points)
+        counts = np.diff(self.starts, append=len(self.terms))[chosen]
+        return self.table[self.terms[self.starts[chosen] + np.arange(_TYPICAL_ROWS) % counts]]
+
+    def log_weights(self, row_logs: np.ndarray) -> np.ndarray:
+        """ln Z(v) of each case, from that of each row of the table."""
+        return np.logaddexp.reduceat(row_logs[self.terms], self.starts)
+
+    def row_shares(self, row_logs: np.ndarray | None) -> np.ndarray:
+        """Divide each case's share among its rows by weight, which only completions need."""
+        if row_logs is None:
+            return np.bincount(self.terms, self.shares)
+        counts = np.diff(self.starts, append=len(self.terms))
+        given_case = np.exp(row_logs[self.terms] - np.repeat(self.log_weights(row_logs), counts))
+        return np.bincount(self.terms, given_case * np.repeat(self.shares, counts))
+
+
+def _checked_signs(model: Canonical, data: Any, name: str) -> np.ndarray:
+    table = model.data_table(data)
+    if len(table) == 0:
+        raise InputError(f"{name} has no rows, so it has no likelihood. Give at least one.")
+    step = batch_size(table.shape[1])
+    signs = np.vstack([model.data_signs(table[i : i + step]) for i in range(0, len(table), step)])
+    clamps = model.clamps[model.visible].astype(np.int8)
+    conflicts = np.argwhere(signs * clamps < 0)
+    if len(conflicts):
+        raise InputError(
+            f"Row {conflicts[0, 0]} of {name} disagrees with the clamp on column "
+            f"{conflicts[0, 1]}, so no parameters make it possible. Drop such rows, or fit the "
+            "model before conditioning it."
+        )
+    return np.where(clamps == 0, signs, clamps)
+
+
+def _distinct(signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and which of them each row is."""
+    keys = np.ascontiguousarray(signs).view(f"V{signs.shape[1]}").ravel()
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return signs[first], which
+
+
+def _worth_completing(model: Canonical, signs: np.ndarray) -> np.ndarray:
+    if model.spins.pairs_within(~model.visible[model.free]).any():
+        return np.zeros(len(signs), bool)
+    gaps, which = _distinct((signs == 0).view(np.int8))
+    counts = gaps.sum(axis=1)
+    entries = np.bincount(which) * 2.0 ** np.minimum(counts, 64) * signs.shape[1] * (counts > 0)
+    order = np.argsort(entries, kind="stable")
+    affordable = order[np.cumsum(entries[order]) <= _MOST_ENTRIES]
+    return np.isin(which, affordable) & ((counts > 0) & (entries <= _PATTERN_ENTRIES))[which]
+
+
+def _completions(row: np.ndarray) -> np.ndarray:
+    fillings = spin_table(int((row == 0).sum()))
+    rows = np.tile(row, (len(fillings), 1))
+    rows[:, row == 0] = fillings
+    return rows

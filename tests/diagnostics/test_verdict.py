@@ -1,0 +1,36 @@
+import math
+
+import numpy as np
+import pytest
+
+from bmnet import AccuracyWarning
+from bmnet.core.estimate import Doubt, Verdict
+from bmnet.diagnostics.findings import Allowance, CutSpread, Discrepancy, LowerBound
+from bmnet.diagnostics.verdict import judge, warn_if_poor
+
+
+def test_independent_errors_add_in_quadrature_and_allowances_add_up():
+    assert judge(Allowance(1), Allowance(2), Discrepancy(-4)) == Verdict(5.0)
+
+
+def test_a_bound_is_held_against_the_error_so_far():
+    near, far = (judge(Allowance(0.1), LowerBound(bound, 0, False)) for bound in (0.2, 0.5))
+    assert near == Verdict(0.2)
+    assert "lower bound" in far.reasons[0]
+
+
+def test_each_kind_of_finding_gives_one_reason():
+    assert len(judge(CutSpread(1), CutSpread(2)).reasons) == 1
+
+
+@pytest.mark.parametrize("gap", [math.inf, np.nan])
+def test_an_error_that_is_not_finite_is_unreliable(gap):
+    assert "not finite" in judge(Discrepancy(gap)).reasons[0]
+
+
+def test_warnings_start_above_a_tenth_of_a_nat():
+    assert not warn_if_poor(Verdict(0.1), "ln Z", "Raise max_bond")
+    with pytest.warns(AccuracyWarning, match="off by about 0.11. Raise max_bond"):
+        warn_if_poor(Verdict(0.11), "ln Z", "Raise max_bond")
+    with pytest.warns(AccuracyWarning, match="unreliable: a; b. Raise steps"):
+        warn_if_poor(Verdict(0, (Doubt(None, "a"), Doubt(None, "b"))), "ln Z", "Raise steps")
