@@ -9,9 +9,8 @@ from bmnet.methods.boundary.importance import ImportanceSampling
 from bmnet.methods.boundary.method import Boundary
 from bmnet.methods.enumerate.method import Enumerate
 from bmnet.methods.exact.method import Exact
-from bmnet.models.chains import DBM, RBM
 from bmnet.models.loading import convert, load
-from bmnet.models.machine import BoltzmannMachine
+from bmnet.models.machine import DBM, RBM, BoltzmannMachine
 from bmnet.models.wavefunction import Wavefunction
 from bmnet.queries.marginals import Marginals
 

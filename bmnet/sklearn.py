@@ -11,7 +11,7 @@ from bmnet.core.solver import Method
 from bmnet.errors import InputError, import_extra
 from bmnet.graph.inputs import check_count, check_real
 from bmnet.methods.registry import method_from
-from bmnet.models.chains import DBM, RBM
+from bmnet.models.machine import DBM, RBM
 from bmnet.queries.features import hidden_means
 
 import_extra("sklearn", "sklearn", "bmnet.sklearn")

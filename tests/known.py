@@ -75,3 +75,21 @@ def lattice_glass(side, scale, seed):
 
 def is_right_or_flagged(estimate, truth):
     return not estimate.reliable or abs(estimate.value - truth) <= max(0.1, 5 * estimate.error)
+
+
+def is_right(estimate, truth, most_error):
+    """Reliable, precise, and within four errors of the truth."""
+    close = abs(estimate.value - truth) <= 4 * estimate.error + 1e-10
+    return estimate.reliable and estimate.error <= most_error and close
+
+
+def planted_rbm(strength, seed):
+    """A few deep and distant modes of about equal weight."""
+    rng = np.random.default_rng(seed)
+    patterns = rng.choice([-1.0, 1.0], (60, 3)) @ rng.choice([-1.0, 1.0], (3, 14))
+    biases = rng.normal(0, 0.05, 60), rng.normal(0, 0.05, 14)
+    return solved(bmnet.RBM.from_arrays(strength * patterns / 840**0.5, *biases, units="spin"))
+
+
+def solved(chain):
+    return chain, chain_log_z(chain)

@@ -12,9 +12,8 @@ from bmnet.core.solver import Method
 from bmnet.errors import InputError, import_extra
 from bmnet.formats.access import naming, write_bytes
 from bmnet.formats.tables import read_data
-from bmnet.models.chains import DBM
 from bmnet.models.loading import load
-from bmnet.models.machine import BoltzmannMachine
+from bmnet.models.machine import DBM, BoltzmannMachine
 
 _PICTURES = ("png", "svg", "pdf", "eps", "jpg", "jpeg")
 

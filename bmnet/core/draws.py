@@ -1,4 +1,7 @@
-"""Weighted states of some of the spins, and the moments and samples that follow from them."""
+"""Weighted states of some of the spins, and the moments and samples that follow from them.
+
+A moment is Σ w x / Σ w, with the variance Σ w² (x − mean)² / (Σ w)² (Owen 2013, chapter 9).
+"""
 
 from dataclasses import dataclass
 

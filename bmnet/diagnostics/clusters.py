@@ -1,7 +1,8 @@
 """Clusters of spins that flip together at little cost, in a sparse model with strong couplings.
 
 Such a model has too many modes for any search to find the best. But each poor mode is right in
-places: where two states differ falls into connected clusters, and each can be tried alone.
+places: where two states differ falls into connected clusters, and each can be tried alone
+(Houdayer 2001). Flipping a cluster changes ln weight by −2 (its fields + the bonds that leave it).
 """
 
 import numpy as np
@@ -65,9 +66,9 @@ def _cheapest(spins: Spins, state: np.ndarray, others: np.ndarray) -> list[tuple
     bonds = (spins.couplings * state[spins.first] * state[spins.second] * ~whole).ravel()
     costs = np.bincount(piece, np.tile(spins.fields * state, count), pieces)
     costs += sum(np.bincount(piece[end.ravel()], bonds, pieces) for end in (first, second))
-    # Single spins are left to Gibbs sweeps. A random print tells which pieces are the same.
+    # Single spins are left to Gibbs sweeps. A random fingerprint tells which pieces are the same.
     wanted = np.flatnonzero((2 * costs < _DEAREST) & (np.bincount(piece) > 1))
-    prints = np.bincount(piece, np.tile(np.random.default_rng(0).random(size), count))
-    wanted = wanted[np.unique(prints[wanted], return_index=True)[1]]
+    fingerprints = np.bincount(piece, np.tile(np.random.default_rng(0).random(size), count))
+    wanted = wanted[np.unique(fingerprints[wanted], return_index=True)[1]]
     wanted = wanted[np.argsort(costs[wanted], kind="stable")[:_KEPT]]
     return [(np.flatnonzero(piece == number) % size, 2 * costs[number]) for number in wanted]

@@ -63,20 +63,10 @@ class CutSpread:
 
 @dataclass(frozen=True)
 class LowerBound:
-    """A lower bound on ln Z, against an estimate; ``strict`` allows the bound no noise."""
+    """A lower bound on ln Z, which may be partly sampled, against an estimate."""
 
     bound: float
     estimate: float
-    strict: bool
-
-
-@dataclass(frozen=True)
-class OtherStart:
-    """A short annealing run from a named start, against the main run."""
-
-    start: str
-    pilot: Weights
-    main: Weights
 
 
 @dataclass(frozen=True)
@@ -145,7 +135,6 @@ Finding = (
     | MissedWeight
     | CutSpread
     | LowerBound
-    | OtherStart
     | ReverseRun
     | CheckEffort
     | Rival

@@ -54,10 +54,10 @@ def find_missed_weight(
     starts = np.empty((min(effort * _MOVED, len(draws.states)), spins.size))
     starts[:, kept] = draws.states[: len(starts)]
     starts[:, ~kept] = draw_spins(np.tanh(conditional.given(starts[:, kept])[1].real), rng)
-    moved = finder.wander(spins, starts, rng)
+    moved = finder.gibbs_sweeps(spins, starts, rng)
     # With weak fields, the mirror image of a mode is often another one.
     modes = finder.find(spins, rng, np.vstack([moved[:_HINTS], -moved[: _HINTS // 2]]))
-    moved = finder.jump(spins, moved, modes, rng)
+    moved = finder.flip_clusters(spins, moved, modes, rng)
     probes, log_r = modes.probes(kept, count, rng)
     states = np.vstack([probes, moved[:, kept]])
     log_p, log_q = conditional.summed_out(states).real, log_proposal(states)

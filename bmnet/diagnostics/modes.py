@@ -1,4 +1,10 @@
-"""Look for the modes of a model without its network, to catch an estimate that has missed one."""
+"""Look for the modes of a model without its network, to catch an estimate that has missed one.
+
+Simulated annealing, then mean-field iteration m ← tanh(h + J m), finds product distributions that
+are locally best. Each gives a lower bound (Wainwright and Jordan 2008, chapter 5):
+
+    ln Z ≥ constant + h·m + ½ mᵀJm + Σᵢ entropy(mᵢ)
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,8 +21,8 @@ from bmnet.runtime.progress import advance
 _RESTARTS, _COOLING_SWEEPS, _MEAN_FIELD_SWEEPS, _GIBBS_SWEEPS = 32, 8, 8, 4
 _CLIMBS, _CLIMB_ENTRIES = 24, 3e7
 _COOLING_WORK = 4e4
-# Mean field sticks in poor states once some spin's couplings have about this norm.
-_STICKY = 1.25
+# Mean field stops in poor local optima once some spin's couplings have about this norm.
+_STRONG_NORM = 1.25
 _PROBED_MODES, _NEGLIGIBLE = 128, 12.0
 # With no more couplings than this for each spin, two modes differ in separate clusters.
 _SPARSE_PAIRS, _SPARSE_RESTARTS = 6, 128
@@ -38,12 +44,9 @@ class Modes:
     def distinct(self) -> np.ndarray:
         """The means of the different modes, the best first."""
         best_first = self.means[np.argsort(-self.bounds, kind="stable")]
-        firsts: dict[bytes, int] = {}
-        for i, rounded in enumerate(np.round(2 * best_first).astype(np.int8)):
-            firsts.setdefault(rounded.tobytes(), i)
-        return best_first[list(firsts.values())]
+        return best_first[_first_of_each(np.round(2 * best_first).astype(np.int8).T)]
 
-    def serious(self, log_z: float) -> "Modes":
+    def heavy(self, log_z: float) -> "Modes":
         """Drop the modes too light to matter, even if their bounds are far looser than the best."""
         kept = self.bounds >= self.bound - _NEGLIGIBLE - 2 * max(log_z - self.bound, 0)
         return Modes(self.means[kept], self.bounds[kept])
@@ -61,7 +64,10 @@ class Modes:
 
 
 class ModeFinder:
-    """The couplings, prepared for searches under any fields. Only their real parts count."""
+    """The couplings, prepared for searches under any fields. Only their real parts count.
+
+    ``glassy`` says that they are strong and sparse, so that the modes are too many to find.
+    """
 
     def __init__(self, spins: Spins) -> None:
         if spins.is_complex:
@@ -72,8 +78,8 @@ class ModeFinder:
             self._blocks.append((members, others, spins.block(members, others)))
         squares = (np.bincount(ends, spins.couplings**2) for ends in (spins.first, spins.second))
         strength = max(each.max() for each in squares) ** 0.5
-        self._sticky = strength > _STICKY
-        self.glassy = self._sticky and len(spins.first) <= _SPARSE_PAIRS * spins.size
+        self._is_strong = strength > _STRONG_NORM
+        self.glassy = self._is_strong and len(spins.first) <= _SPARSE_PAIRS * spins.size
         # Cooling starts where even the strongest couplings are weak, and is slower the farther off.
         affordable = _COOLING_WORK / (spins.size + len(spins.first) / 50)
         sweeps = max(int(min(_COOLING_SWEEPS * strength**2, 200, affordable)), _COOLING_SWEEPS)
@@ -90,7 +96,7 @@ class ModeFinder:
         # Half of the starts are cooled slowly, and the others quenched where they are.
         self._gibbs(fields, means[:, ::2], self._cooling, rng)
         means = self._relax(fields, means if hints is None else np.hstack([means, hints.T]))
-        if self._sticky:
+        if self._is_strong:
             means = np.hstack([means, self._relax(fields, self._climb(fields, means))])
         found: list[np.ndarray] = []
         if self.glassy:
@@ -104,7 +110,7 @@ class ModeFinder:
             means = np.hstack([means, self._relax(fields, nearby)])
         return Modes(means.T, spins.constant.real + self._bounds(fields, means), found)
 
-    def jump(
+    def flip_clusters(
         self, spins: Spins, states: np.ndarray, modes: Modes, rng: np.random.Generator
     ) -> np.ndarray:
         """Move states (states, spins) by flips of the clusters that the search has found."""
@@ -112,7 +118,7 @@ class ModeFinder:
             return states
         moved = states.T.copy()
         clusters.flip(self._spins.with_fields(spins.fields.real), moved, modes.clusters, rng)
-        return self.wander(spins, moved.T, rng)
+        return self.gibbs_sweeps(spins, moved.T, rng)
 
     def _bounds(self, fields: np.ndarray, means: np.ndarray) -> np.ndarray:
         bounds = (fields * means + entr((1 + means) / 2) + entr((1 - means) / 2)).sum(axis=0)
@@ -120,7 +126,9 @@ class ModeFinder:
             bounds += 0.5 * (means[members] * (block @ means[others])).sum(axis=0)
         return bounds
 
-    def wander(self, spins: Spins, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def gibbs_sweeps(
+        self, spins: Spins, states: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """Move states (states, spins) by a few Gibbs sweeps of the model."""
         return self._gibbs(
             spins.fields.real[:, None], states.T.astype(float), np.ones(_GIBBS_SWEEPS), rng
@@ -180,7 +188,5 @@ def draw_spins(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _first_of_each(states: np.ndarray) -> np.ndarray:
     """The numbers of the distinct columns."""
-    firsts: dict[bytes, int] = {}
-    for i, column in enumerate(states.T):
-        firsts.setdefault(column.tobytes(), i)
-    return np.array(list(firsts.values()), int)
+    keys = np.ascontiguousarray(states.T).view(f"V{len(states) * states.itemsize}")
+    return np.sort(np.unique(keys.ravel(), return_index=True)[1])

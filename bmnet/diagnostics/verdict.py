@@ -18,7 +18,8 @@ from bmnet.errors import Wording, warn_inaccurate
 WARNING_ERROR = 0.1
 
 # The least effective sample size, as (share, count), whose sample variance is believed. Calibrated.
-_PROPOSAL_SIZE, _CHAIN_SIZE = (0.2, 50), (0.15, 12)
+# Chains need no share, since their error is inflated as it falls.
+_PROPOSAL_SIZE, _CHAIN_SIZE = (0.2, 50), (0.0, 12)
 # The other checks know only a few of a glass's modes, so there the weights must be more even.
 _GLASSY_CHAIN_SIZE = (0.5, 12)
 
@@ -35,10 +36,8 @@ _BOUND_NOISE = 0.02
 # Two normal estimates differ by this many errors once in two million; heavy tails need the room.
 _DISAGREEMENT_ERRORS = 5
 # An unbiased estimate of Z is x nats too high with a probability under exp(−x), by Markov's
-# inequality: 1 in 150 for a pilot, and 1 in 1,100 for each of the many runs that Auto compares.
-_IMPLAUSIBLE_PILOT, _IMPLAUSIBLE_RIVAL = 5.0, 7.0
-# Even weights have an error near zero, which must not turn a harmless gap into a disagreement.
-_HARMLESS_GAP = 0.01
+# inequality. This is 1 in 1,100 for each of the runs that Auto compares.
+_IMPLAUSIBLE = 7.0
 
 # A reverse chain's ln weight is about normal, with a mean half its variance above ln Z (Neal 2001).
 # The largest of 16 is rarely four deviations above that; one nat more covers a variance near zero.
@@ -94,7 +93,7 @@ def _widened(error: float, finding: Finding) -> float:
             return error + max(missed, unseen)
         case found.CutSpread(spread):
             return error + min(spread, _MOST_SPREAD)
-        case found.LowerBound(bound, estimate, strict=False):
+        case found.LowerBound(bound, estimate):
             return max(error, bound - estimate)
         case found.Cancellation(value, again) if not abs(value - again) <= _HARMLESS_CHANGE:
             return math.inf if _is_noise(finding) else error + _CHANGE_ERRORS * abs(value - again)
@@ -114,15 +113,9 @@ def _objection(finding: Finding, error: float) -> str | None:
             return f"the boundaries miss states that would add at least {missed:.2g} nats"
         case found.CutSpread(spread) if spread > _MOST_SPREAD:
             return f"sweeps from one side alone differ by {spread:.2g} nats"
-        case found.LowerBound(bound, estimate, strict):
-            bound -= 0 if strict else _BOUND_NOISE
-            if not bound <= estimate + _BOUND_ERRORS * error:
-                return f"a variational lower bound, {bound:.4f}, lies above the estimate"
-        case found.OtherStart(start, pilot, main):
-            # The error of a few uneven weights is itself uncertain, hence the division.
-            margin = _DISAGREEMENT_ERRORS * math.hypot(pilot.error / pilot.share, main.error)
-            if pilot.log_mean - main.log_mean > min(margin, _IMPLAUSIBLE_PILOT) + _HARMLESS_GAP:
-                return f"a short run from the start {start!r} gave more, {pilot.log_mean:.2f}"
+        case found.LowerBound(bound, estimate):
+            if not bound - _BOUND_NOISE <= estimate + _BOUND_ERRORS * error:
+                return f"a lower bound, {bound:.4f}, lies above the estimate"
         case found.ReverseRun(gap, variance):
             if not gap <= variance / 2 + _REVERSE_DEVIATIONS * variance**0.5 + _REVERSE_MARGIN:
                 return (
@@ -157,7 +150,7 @@ def _too_uneven(weights: Weights, least_share: float, least_count: float) -> str
 def _rules_out(rival: found.Rival) -> bool:
     ours, other = rival.ours, rival.other
     gap = other.value - ours.value
-    if rival.unbiased and gap > _IMPLAUSIBLE_RIVAL:
+    if rival.unbiased and gap > _IMPLAUSIBLE:
         return True
     # A weaker run of the same method may well be low, which is why the effort was raised.
     distance = gap if other.method == ours.method else abs(gap)

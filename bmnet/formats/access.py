@@ -120,3 +120,11 @@ def _drain(stream: io.BufferedIOBase, what: str, limit: int) -> bytes:
         content.write(piece)
         check_bytes(content.tell(), what, limit)
     return content.getvalue()
+
+
+def check_indices(array: Any) -> None:
+    """Raise a ValueError unless a CSR or CSC array is well formed."""
+    # check_format skips this test when the last pointer is zero.
+    if (array.indptr[1:] < array.indptr[:-1]).any():
+        raise ValueError("the index pointers of a sparse array descend")
+    array.check_format(full_check=True)

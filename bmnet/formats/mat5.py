@@ -14,8 +14,7 @@ from typing import Any
 from scipy import sparse
 
 from bmnet.errors import InputError
-from bmnet.formats.access import Loaders, check_bytes, check_shape, parsing
-from bmnet.formats.sparse_arrays import check_indices
+from bmnet.formats.access import Loaders, check_bytes, check_indices, check_shape, parsing
 
 _HEADER_BYTES = 128
 _PREVIEW_BYTES = 4096  # holds any variable's flags, shape and name

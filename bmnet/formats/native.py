@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Hashable
 from typing import Any
 
 import networkx as nx
@@ -9,9 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bmnet.errors import InputError
-from bmnet.formats.access import Loaders, check_bytes, check_shape, listed, parsing
-from bmnet.formats.names import from_json, to_json
-from bmnet.formats.sparse_arrays import check_indices
+from bmnet.formats.access import Loaders, check_bytes, check_indices, check_shape, listed, parsing
 
 VERSION = 1
 VERSION_ENTRY = "bmnet_format"
@@ -94,3 +93,42 @@ def _graph(header: dict[str, Any], arrays: Loaders) -> nx.DiGraph:
     if len(graph) != len(header["layers"]) or len(graph.edges) != len(header["edges"]):
         raise ValueError("a layer or an edge is listed twice")
     return graph
+
+
+MAX_DEPTH = 32
+_NUMPY_TYPES = {np.dtype(code).name: np.dtype(code).type for code in "?bhiqBHIQefdU"}
+
+
+def to_json(name: Any, depth: int = 0) -> Any:
+    kind = type(name)
+    if name is None or kind in (str, bool) or (kind is int and name.bit_length() <= 1024):
+        return name
+    if kind is float:
+        return {"float": repr(name)}  # JSON has no infinity
+    if kind in (tuple, frozenset) and depth < MAX_DEPTH:
+        items = [to_json(item, depth + 1) for item in name]
+        return {"tuple": items} if kind is tuple else {"frozenset": sorted(items, key=repr)}
+    if isinstance(name, np.generic):
+        dtype = np.dtype(kind).name
+        if dtype in _NUMPY_TYPES:
+            return {"numpy": [dtype, to_json(name.item())]}
+    raise InputError(
+        f"A layer name or label of type {kind.__name__} cannot be saved without a pickle. Use "
+        "str, int (up to 1024 bits), float, bool, None, numpy's scalars of those, or tuples and "
+        f"frozensets of them, at most {MAX_DEPTH} deep."
+    )
+
+
+def from_json(stored: Any) -> Hashable:
+    match stored:
+        case None | str() | int():
+            return stored
+        case {"float": str(digits)}:
+            return float(digits)
+        case {"tuple": list(items)}:
+            return tuple(map(from_json, items))
+        case {"frozenset": list(items)}:
+            return frozenset(map(from_json, items))
+        case {"numpy": [str(dtype), value]}:
+            return _NUMPY_TYPES[dtype](from_json(value))
+    raise ValueError(f"{stored!r:.60} is not a name")

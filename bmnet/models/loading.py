@@ -5,8 +5,7 @@ from typing import Any
 
 from bmnet.formats.files import read_saved
 from bmnet.formats.foreign import convert_to_graph
-from bmnet.models.chains import DBM, RBM
-from bmnet.models.machine import BoltzmannMachine
+from bmnet.models.machine import DBM, RBM, BoltzmannMachine
 
 _KINDS = {kind._kind: kind for kind in (BoltzmannMachine, RBM, DBM)}
 

@@ -1,4 +1,8 @@
-"""The gauge: spread the rows' pull on the columns evenly over the grid."""
+"""The gauge: move fields along the columns, which changes every boundary and leaves Z as it is.
+
+Row j contributes ln 2 cosh(bⱼ + Wⱼ·s). Its linear part, mⱼ Wⱼ·s, is taken out of the row and added
+to the columns' own fields, which are then spread over the whole length of each column.
+"""
 
 import numpy as np
 

@@ -1,18 +1,18 @@
-"""Run tasks in other processes, which are sent the model once and then only small tasks."""
+"""Run tasks in other processes, which are sent the model once; and collect results in order."""
 
 import pickle
 import uuid
 import warnings
 import weakref
-from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, suppress
 from typing import Any
 
 from bmnet.errors import BmnetError
+from bmnet.runtime.progress import advance
 from bmnet.runtime.threads import serial_blas, thread_count
-from bmnet.runtime.waiting import counted_result, in_order
 
 _IN_FLIGHT_PER_WORKER = 4
 
@@ -97,3 +97,38 @@ def _run_cached(work: Callable, key: str, payload: bytes | None, task: Any) -> t
             _worker_cache.popitem(last=False)
     with serial_blas():
         return (work(shared, task),)
+
+
+_POLL_SECONDS = 0.25
+
+
+def in_order(futures: Iterable[Any], in_flight: int, result_of: Callable[[Any], Any]) -> Any:
+    """``futures`` submits lazily. Those still pending are cancelled if the caller gives up."""
+    pending: deque[Any] = deque()
+
+    def oldest() -> Any:
+        result = result_of(pending[0])
+        pending.popleft()
+        return result
+
+    try:
+        for future in futures:
+            pending.append(future)
+            if len(pending) >= in_flight:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def counted_result(future: Any) -> Any:
+    """Other processes cannot reach our bar or deadline, so we attend to both while we wait."""
+    while not future.done():
+        with suppress(TimeoutError):
+            future.exception(timeout=_POLL_SECONDS)
+        advance()
+    result = future.result()
+    advance(1)
+    return result

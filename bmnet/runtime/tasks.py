@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 
 from bmnet.errors import InputError
 from bmnet.runtime.progress import abandon_on_exit, tracking
-from bmnet.runtime.remote import on_dask, on_plain_executor
+from bmnet.runtime.remote import in_order, on_dask, on_plain_executor
 from bmnet.runtime.threads import serial_blas, thread_count
-from bmnet.runtime.waiting import in_order
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")

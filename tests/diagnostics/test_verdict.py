@@ -14,7 +14,7 @@ def test_independent_errors_add_in_quadrature_and_allowances_add_up():
 
 
 def test_a_bound_is_held_against_the_error_so_far():
-    near, far = (judge(Allowance(0.1), LowerBound(bound, 0, False)) for bound in (0.2, 0.5))
+    near, far = (judge(Allowance(0.1), LowerBound(bound, 0)) for bound in (0.2, 0.5))
     assert near == Verdict(0.2)
     assert "lower bound" in far.reasons[0]
 

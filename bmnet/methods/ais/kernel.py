@@ -3,7 +3,8 @@
 Spins are ordered by class, and no class has couplings within it. At inverse temperature β, spin i
 feels β (pull + slope) + base. The first class is summed out in the weights, which are kept in
 float64. Elementwise loops run over a few spins times all chains at once, so they fill the lanes
-whatever the sizes of the layers.
+whatever the sizes of the layers. Here *pull* is the field from the other spins, and *slope* is the
+model's own field less the base.
 """
 
 import numpy as np

@@ -4,8 +4,8 @@ Chains pass through the distributions ln fᵦ(s) = (1 − β) base·s + β ln we
 
     Z = Z₀ E[Πₖ f(βₖ, sₖ) / f(βₖ₋₁, sₖ)].
 
-Chains that never find a mode still give even weights. So the main run is held against short runs
-from other bases, against lower bounds from the modes that a search finds, and against chains that
+Chains that never find a mode still give even weights. So short pilot runs choose the base, and the
+main run is held against lower bounds from the modes that a search finds, and against chains that
 run the path in reverse from those modes (Burda, Grosse and Salakhutdinov 2015).
 """
 
@@ -26,7 +26,6 @@ from bmnet.diagnostics.findings import (
     Discrepancy,
     Finding,
     LowerBound,
-    OtherStart,
     ReverseRun,
     Rounding,
 )
@@ -57,9 +56,9 @@ class AIS(Method):
 
     Z / Z₀ = E[Πₖ f(βₖ, sₖ) / f(βₖ₋₁, sₖ)], with a block Gibbs sweep at each β and the largest set
     of uncoupled units summed out. Its cost does not depend on the treewidth, so it is the method
-    for large dense models. It fails by missing a mode, so it is checked against short runs from
-    other starts, variational lower bounds, and chains annealed back from the modes. The checks add
-    at most a tenth to ``steps × chains``.
+    for large dense models. It fails by missing a mode, so short runs choose among several starts,
+    and the result is checked against lower bounds and chains annealed back from the modes. That
+    adds at most a tenth to ``steps × chains``.
 
     Args:
         steps: The number of temperatures.
@@ -156,7 +155,6 @@ def _anneal(options: AIS, spins: Spins, data_means: np.ndarray | None) -> tuple[
         )
         start = best_start(pilots)
         betas = adapted_schedule(steps, pilots[start], pilot_steps)
-    others = {name: summarise(pilot.log_z) for name, pilot in pilots.items()}
 
     (main,) = annealer.run([Run(bases[start], betas, chains, new_seed())], options.executor)
     weights, multimodal = summarise(main.log_z), len(modes.distinct) > 1
@@ -165,8 +163,7 @@ def _anneal(options: AIS, spins: Spins, data_means: np.ndarray | None) -> tuple[
         ChainWeights(weights, finder.glassy),
         Allowance(1 / chains if multimodal else 0),  # for a mode that no chain visited
         Rounding(spins.magnitude - abs(spins.constant) + spins.size, single_precision=True),
-        LowerBound(bound, weights.log_mean, strict=True),
-        *(OtherStart(name, pilot, weights) for name, pilot in others.items()),
+        LowerBound(bound, weights.log_mean),
     ]
     details: dict[str, Any] = {
         "steps": steps,
@@ -175,12 +172,12 @@ def _anneal(options: AIS, spins: Spins, data_means: np.ndarray | None) -> tuple[
         "start": start,
         "effective_sample_size": weights.effective,
         "lower_bound": bound,
-        "other_starts": {name: pilot.log_mean for name, pilot in others.items()},
+        "other_starts": {name: summarise(each.log_z).log_mean for name, each in pilots.items()},
     }
 
     if reverse_steps := min(int(_REVERSE_SHARE * steps * chains / check_chains), steps):
         coarse = np.interp(even_schedule(reverse_steps), even_schedule(steps), betas)
-        states = _reverse_starts(modes.serious(weights.log_mean), main, check_chains, rng)
+        states = _reverse_starts(modes.heavy(weights.log_mean), main, check_chains, rng)
         back = Run(bases[start], coarse[::-1], check_chains, new_seed(), states)
         (reverse,) = annealer.run([back], options.executor, "Annealing back")
         details["reverse_estimate"] = float(reverse.log_z.mean())

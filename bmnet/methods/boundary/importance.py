@@ -174,7 +174,7 @@ def reweigh(
         verdict = judge(CutSpread(spread), after=verdict)
     if not spins.is_complex:
         details["lower_bound"] = coverage.bound
-        verdict = judge(LowerBound(coverage.bound, weights.log_mean, strict=False), after=verdict)
+        verdict = judge(LowerBound(coverage.bound, weights.log_mean), after=verdict)
     return Reweighted(weights, draws, coverage.missed, verdict, details)
 
 

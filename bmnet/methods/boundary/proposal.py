@@ -1,6 +1,7 @@
 """The boundaries as a distribution over the columns' states, for importance sampling.
 
-The columns that cross the middle are drawn from the product of the two boundaries, site by site.
+The columns that cross the middle are drawn from the product of the two boundaries, site by site
+(Ferris and Vidal 2012).
 From there we walk outward: a column that ended after some row is drawn from the boundary saved
 before that row, times the row, given the columns known so far. Truncation can make a conditional
 negative, so the proposal uses its size, plus a floor. The exact weights then correct for both.

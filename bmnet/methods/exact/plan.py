@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from bmnet.core.spins import Spins
-from bmnet.methods.exact.elimination import Order, best_order
+from bmnet.methods.exact.elimination import Order, Path, best_order
 from bmnet.methods.exact.hypergraph import Hypergraph, hypergraph_of
-from bmnet.methods.exact.path import Path
 from bmnet.runtime.progress import advance
 
 # Measured on one core; only the order of magnitude matters.

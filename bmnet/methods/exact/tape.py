@@ -1,4 +1,8 @@
-"""A record of one slice's contraction, to be read backward for probabilities or for draws."""
+"""A record of one slice's contraction, to be read backward for probabilities or for draws.
+
+For a step out = Σₛ a b, the probability of an entry of ``out`` is shared among its terms in
+proportion to a b. From the root down, that is reverse-mode differentiation of ln Z (Darwiche 2003).
+"""
 
 from typing import Any
 

@@ -75,6 +75,12 @@ def test_a_glass_is_right_or_flagged(scale, seed, max_bond):
     assert known.is_right_or_flagged(estimate, truth)
 
 
+@pytest.mark.parametrize("scale, seed", [(2, 0), (5, 0), (5, 3)])
+def test_a_glass_is_right_at_a_generous_bond(scale, seed):
+    model, truth = known.lattice_glass(12, scale, seed)
+    assert known.is_right(model.estimate_log_z(method=Boundary(64, engine="compiled")), truth, 0.05)
+
+
 def test_the_error_covers_the_truncation():
     model = RBM(40, 14, scale=0.25, seed=0)
     estimate = model.estimate_log_z(method=Boundary(4, engine="compiled"))

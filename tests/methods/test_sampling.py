@@ -74,6 +74,13 @@ def test_ais_in_a_glass_is_right_or_flagged():
     assert known.is_right_or_flagged(model.estimate_log_z(method=AIS(steps=500)), truth)
 
 
+@pytest.mark.parametrize("method", [AIS(steps=4000), ImportanceSampling(32)], ids=repr)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_glass_is_right_with_enough_effort(method, seed):
+    model, truth = known.lattice_glass(10, 2, seed)
+    assert known.is_right(model.estimate_log_z(method=method), truth, 0.1)
+
+
 def test_the_cross_checks_add_at_most_a_tenth(monkeypatch):
     work, run = [], Annealer.run
 

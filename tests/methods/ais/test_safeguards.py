@@ -1,0 +1,114 @@
+"""Each safeguard has a model on which, without it alone, AIS is reliable and wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bmnet import AIS, DBM, RBM
+from bmnet.diagnostics import findings
+from bmnet.diagnostics.verdict import judge
+from bmnet.methods.ais import method, starts
+from bmnet.methods.ais.annealing import SEGMENTS, Chains
+from tests import known
+
+
+def without(kind):
+    def switch_off(monkeypatch):
+        kept = lambda found: [each for each in found if not isinstance(each, kind)]  # noqa: E731
+        monkeypatch.setattr(method, "judge", lambda *found: judge(*kept(found)))
+
+    return switch_off
+
+
+def setting(name, value):
+    return lambda monkeypatch: monkeypatch.setattr(f"bmnet.{name}", value)
+
+
+def random_rbm(*sizes, scale):
+    return known.solved(RBM(*sizes, scale=scale, seed=0))
+
+
+def runs(model, steps, chains, seeds):
+    options = (AIS(steps=steps, chains=chains, seed=seed) for seed in range(seeds))
+    return [model.with_beta(1).estimate_log_z(method=each) for each in options]
+
+
+def count_wrong(estimates, truth, errors=3):
+    return sum(e.reliable and abs(e.value - truth) > errors * e.error for e in estimates)
+
+
+# name: (how to switch it off, model and ln Z, steps, chains)
+SAFEGUARDS = {
+    "enough chains": (
+        setting("diagnostics.verdict._CHAIN_SIZE", (0, 0)),
+        random_rbm(10, 8, scale=0.15),
+        100,
+        3,
+    ),
+    "even weights in a glass": (
+        setting("diagnostics.verdict._GLASSY_CHAIN_SIZE", (0, 12)),
+        known.lattice_glass(8, 3, 2),
+        100,
+        128,
+    ),
+    "allowance for an unvisited mode": (
+        without(findings.Allowance),
+        known.solved(RBM(30, 14, scale=0.3, seed=0)),
+        1000,
+        16,
+    ),
+    "float32 rounding": (without(findings.Rounding), random_rbm(10, 8, scale=1e-9), 100, 64),
+    "lower bound": (without(findings.LowerBound), known.planted_rbm(6, 3), 150, 64),
+    "sampled part of the bound": (
+        setting("methods.ais.method._mixture_bound", lambda *_: -np.inf),
+        known.planted_rbm(2, 4),
+        150,
+        64,
+    ),
+    "reverse run": (without(findings.ReverseRun), known.two_group_rbm(60, 30, 0.2, 1), 150, 64),
+    "enough steps for the reverse run": (
+        without(findings.CheckEffort),
+        known.solved(DBM([8] * 6, scale=4, seed=1)),
+        30,
+        64,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SAFEGUARDS)
+def test_it_alone_prevents_a_wrong_answer(name, monkeypatch):
+    switch_off, (model, truth), steps, chains = SAFEGUARDS[name]
+    assert count_wrong(runs(model, steps, chains, 12), truth) == 0
+    switch_off(monkeypatch)
+    assert count_wrong(runs(model, steps, chains, 12), truth) > 0
+
+
+def test_uneven_weights_inflate_the_error(monkeypatch):
+    """Without that, the standard error of heavy-tailed weights covers the truth too rarely."""
+    model, truth = random_rbm(60, 14, scale=0.2)
+    inflated = runs(model, 2, 300, 150)
+
+    def plain(weights, *others):
+        return judge(findings.Allowance(weights.weights.error), *others)
+
+    monkeypatch.setattr(method, "judge", plain)
+    found = [replace(e, reliable=True) for e in runs(model, 2, 300, 150)]
+    inflated = [replace(e, reliable=True) for e in inflated]
+    assert count_wrong(inflated, truth, 2) < 0.75 * count_wrong(found, truth, 2)
+
+
+def test_pilots_leave_a_start_that_misleads():
+    model = RBM.from_arrays(np.full((30, 14), 0.3), np.full(30, 0.2), np.zeros(14), units="spin")
+    estimate = model.estimate_log_z(method=AIS(steps=500, data=-np.ones((1, 30))))
+    truth = known.chain_log_z(model)
+    assert estimate.details["other_starts"]["data"] < truth - 5
+    assert estimate.value == pytest.approx(truth, abs=0.05)
+
+
+def test_half_of_the_steps_go_where_the_pilots_weights_spread():
+    gains = np.zeros((SEGMENTS, 2))
+    gains[3] = 1, -1
+    betas = starts.adapted_schedule(3200, Chains(None, gains, None), pilot_steps=160)
+    counts = np.histogram(betas[:-1] + 1e-9, SEGMENTS, (0, 1))[0]
+    assert counts.tolist() == [100] * 3 + [1700] + [100] * 12
