@@ -1,9 +1,12 @@
 """Models too large for brute force, whose ln Z has a formula of its own."""
 
-from itertools import product
+from itertools import combinations, product
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial import Delaunay
 from scipy.special import gammaln, logsumexp
 
 import bmnet
@@ -93,3 +96,61 @@ def planted_rbm(strength, seed):
 
 def solved(chain):
     return chain, chain_log_z(chain)
+
+
+def kac_ward(graph, positions):
+    """ln Z of spins without fields on a planar graph with straight edges (Kac and Ward 1952)."""
+    edges = [*graph.edges, *((v, u) for u, v in graph.edges)]
+    number = {edge: i for i, edge in enumerate(edges)}
+    couplings = np.array([graph.edges[edge]["weight"] for edge in edges])
+    steps = np.array([complex(*positions[v]) - complex(*positions[u]) for u, v in edges])
+    turns = np.array([(number[u, v], number[v, w]) for u, v in edges for w in graph[v] if w != u]).T
+    values = np.tanh(couplings[turns[0]]) * np.exp(
+        0.5j * np.angle(steps[turns[1]] / steps[turns[0]])
+    )
+    matrix = sparse.eye_array(len(edges)) - sparse.csc_array(
+        (values, tuple(turns)), (len(edges),) * 2
+    )
+    log_det = np.log(np.abs(splu(sparse.csc_array(matrix)).U.diagonal())).sum()
+    return len(graph) * np.log(2) + (np.log(np.cosh(couplings)).sum() + log_det) / 2
+
+
+def planar_graph(kind, size, seed=0):
+    """A graph and its positions; ``size`` is about the square root of the number of spins."""
+    if kind == "delaunay":
+        points = np.random.default_rng(seed).random((size**2, 2))
+        corners = Delaunay(points).simplices.tolist()
+        return nx.Graph(pair for each in corners for pair in combinations(each, 2)), points
+    if kind == "square":
+        graph = nx.grid_2d_graph(size, size)
+        return graph, {node: node for node in graph}
+    graph = {
+        "honeycomb": lambda: nx.hexagonal_lattice_graph(size // 2, size),
+        "triangular": lambda: nx.triangular_lattice_graph(size, 2 * size),
+    }[kind]()
+    return graph, nx.get_node_attributes(graph, "pos")
+
+
+def shuffled(graph, seed=0):
+    """The model of a graph of spins, with its units in a random order."""
+    nodes, copy = list(graph.nodes(data=True)), nx.Graph()
+    copy.add_nodes_from(nodes[i] for i in np.random.default_rng(seed).permutation(len(nodes)))
+    copy.add_edges_from(graph.edges(data=True))
+    return bmnet.BoltzmannMachine.from_units(copy, units="spin")
+
+
+def planar_glass(kind, size, beta, seed=0, ferromagnet=False):
+    (graph, positions), rng = planar_graph(kind, size, seed), np.random.default_rng(seed)
+    for edge in graph.edges.values():
+        edge["weight"] = beta * (1 if ferromagnet else rng.normal())
+    return shuffled(graph, seed), kac_ward(graph, positions)
+
+
+def local_rbm(height, width, scale, seed=0):
+    """A hidden unit for each 3 × 3 patch of pixels; the weights are dense, and mostly zero."""
+    rng, pixels = np.random.default_rng(seed), np.arange(height * width).reshape(height, width)
+    patches = np.lib.stride_tricks.sliding_window_view(pixels, (3, 3)).reshape(-1, 9)
+    weights = np.zeros((pixels.size, len(patches)))
+    weights[patches, np.arange(len(patches))[:, None]] = rng.normal(0, scale, patches.shape)
+    biases = (rng.normal(0, scale, count) for count in weights.shape)
+    return bmnet.RBM.from_arrays(rng.permutation(weights), *biases, units="spin")

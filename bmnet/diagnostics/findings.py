@@ -48,17 +48,51 @@ class Rounding:
 
 @dataclass(frozen=True)
 class MissedWeight:
-    """Weight in states that a proposal hardly reaches, and in those unlike any that it drew."""
+    """Weight in states that a proposal hardly reaches, and what the value may lack for that."""
 
     missed: float
-    unseen: float
+    lacking: float
 
 
 @dataclass(frozen=True)
 class CutSpread:
-    """How far the contracted ln Z moves with the cut at which the two boundaries are joined."""
+    """How far ln Z moves with the cut at which the two boundaries are joined."""
 
     spread: float
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """What the second-order estimate has put right, and so what it may have left.
+
+    Attributes:
+        both_sides: The largest geometric mean of the corrections to the two boundaries.
+        spread: As in ``CutSpread``.
+    """
+
+    both_sides: float
+    spread: float
+    max_bond: int
+    glassy: bool
+
+
+@dataclass(frozen=True)
+class NonPositiveCuts:
+    """At so many places in a real model's grid, the boundaries joined to zero or less."""
+
+    count: int
+
+
+@dataclass(frozen=True)
+class SampledValue:
+    """How far a contracted ln Z lies from the one that draws from its boundaries give.
+
+    ``phase_spread`` is the spread over cuts of a complex model, and infinite for a real one.
+    """
+
+    gap: float
+    weights: Weights
+    phase_spread: float
 
 
 @dataclass(frozen=True)
@@ -103,9 +137,24 @@ class Cancellation:
 
 
 @dataclass(frozen=True)
-class SampledMoments:
-    """The largest gap between contracted and sampled moments, its noise, and the largest moment."""
+class NoisyEntries:
+    """The largest standard error among so many sampled moments."""
 
+    noise: float
+    count: int
+
+
+@dataclass(frozen=True)
+class SampledMoments:
+    """Contracted moments against those of weighted draws from the boundaries.
+
+    Attributes:
+        shift: The most by which the weights move a sampled moment.
+        gap, noise: The largest distance of a contracted moment from the sampled one; its noise.
+        largest: The size of the largest contracted moment, which should be at most 1.
+    """
+
+    shift: float
     gap: float
     noise: float
     largest: float
@@ -134,11 +183,15 @@ Finding = (
     | Rounding
     | MissedWeight
     | CutSpread
+    | Corrections
+    | NonPositiveCuts
+    | SampledValue
     | LowerBound
     | ReverseRun
     | CheckEffort
     | Rival
     | Cancellation
+    | NoisyEntries
     | SampledMoments
     | Resampling
     | StateDistance

@@ -13,7 +13,7 @@ import numpy as np
 
 from bmnet.core.draws import Draws
 from bmnet.core.spins import Conditional, Spins
-from bmnet.diagnostics.modes import ModeFinder, draw_spins
+from bmnet.diagnostics.modes import ModeFinder, Modes, draw_spins
 from bmnet.diagnostics.weights import Weights, summarise
 
 _PROBES, _MOVED, _HINTS = 128, 64, 8
@@ -21,6 +21,7 @@ _PROBES, _MOVED, _HINTS = 128, 64, 8
 _GLASSY_EFFORT, _GLASSY_SHORTFALL = 4, 5
 # A state counts as missed when the proposal reaches it this many times less often than it should.
 _MISSED_RATIO = 16
+_NEGLIGIBLE = 12.0
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,16 @@ class Coverage:
 
     Attributes:
         missed: The weight of states that the proposal reaches far too rarely.
+        at_modes: The same from the probes alone, which resolve far smaller weights.
         unseen: That, plus the weight of states whose importance weight is unlike any draw's.
         bound: A lower bound on ln Z, which is partly sampled.
     """
 
     missed: float
+    at_modes: float
     unseen: float
     bound: float
+    modes: Modes
 
 
 def find_missed_weight(
@@ -46,26 +50,38 @@ def find_missed_weight(
     draws: Draws,
     weights: Weights,
     rng: np.random.Generator,
+    modes: Modes | None = None,
 ) -> Coverage:
-    """``log_proposal`` gives ln q of states of the spins that ``draws`` holds."""
+    """``log_proposal`` gives ln q of states of the spins that ``draws`` holds.
+
+    The search for modes is left out if an earlier one's ``modes`` are given.
+    """
     kept = draws.kept
     effort = _GLASSY_EFFORT if finder.glassy else 1
-    count = effort * _PROBES
+    count = min(effort * _PROBES, 4 * weights.count)
     starts = np.empty((min(effort * _MOVED, len(draws.states)), spins.size))
     starts[:, kept] = draws.states[: len(starts)]
     starts[:, ~kept] = draw_spins(np.tanh(conditional.given(starts[:, kept])[1].real), rng)
     moved = finder.gibbs_sweeps(spins, starts, rng)
     # With weak fields, the mirror image of a mode is often another one.
-    modes = finder.find(spins, rng, np.vstack([moved[:_HINTS], -moved[: _HINTS // 2]]))
+    hints = moved[: min(_HINTS, -(-len(moved) // 8))]
+    modes = modes or finder.find(spins, rng, np.vstack([hints, -hints[::2]]))
     moved = finder.flip_clusters(spins, moved, modes, rng)
     probes, log_r = modes.probes(kept, count, rng)
-    states = np.vstack([probes, moved[:, kept]])
-    log_p, log_q = conditional.summed_out(states).real, log_proposal(states)
+    log_p = conditional.summed_out(probes).real
+    bound = max(modes.bound, summarise(log_p - log_r).safe_floor)
+    # The proposal is slow to ask, and in a large model all but a few probes weigh next to nothing.
+    heavy = log_p - log_r > np.max(log_p - log_r) - _NEGLIGIBLE
+    log_p, log_r = (
+        np.append(log_p[heavy], conditional.summed_out(moved[:, kept]).real),
+        log_r[heavy],
+    )
+    log_q, probed = log_proposal(np.vstack([probes[heavy], moved[:, kept]])), len(log_r)
     unreached = log_p - log_q - weights.log_mean > np.log(max(_MISSED_RATIO, weights.count / 32))
     # With complex parameters the sweeps follow only the real parts, so their share says nothing.
-    strayed = 0.0 if spins.is_complex else float(unreached[count:].mean())
+    strayed = 0.0 if spins.is_complex else float(unreached[probed:].mean())
 
-    log_p, log_q, unreached = log_p[:count], log_q[:count], unreached[:count]
+    log_p, log_q, unreached = log_p[:probed], log_q[:probed], unreached[:probed]
     # Each probe stands for this much of the true distribution, and of the proposal.
     true, proposed = (logs - log_r - np.log(count) for logs in (log_p - weights.log_mean, log_q))
     outside = np.logaddexp.reduce(true[unreached], initial=-np.inf)
@@ -77,5 +93,4 @@ def find_missed_weight(
     drawn = draws.log_weights.real
     unlike = ((log_p - log_q > drawn.max()) | (log_p - log_q < drawn.min())) & ~unreached
     unseen = np.abs(np.exp(true[unlike]) - np.exp(proposed[unlike])).sum()
-    bound = max(modes.bound, summarise(log_p - log_r).safe_floor)
-    return Coverage(max(missed, strayed), missed + float(np.log1p(unseen)), bound)
+    return Coverage(max(missed, strayed), missed, missed + float(np.log1p(unseen)), bound, modes)

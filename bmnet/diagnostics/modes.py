@@ -19,13 +19,17 @@ from bmnet.diagnostics import clusters
 from bmnet.runtime.progress import advance
 
 _RESTARTS, _COOLING_SWEEPS, _MEAN_FIELD_SWEEPS, _GIBBS_SWEEPS = 32, 8, 8, 4
-_CLIMBS, _CLIMB_ENTRIES = 24, 3e7
+_CLIMBS, _CLIMB_ENTRIES = 24, 1e7
+# On a trained MNIST RBM, one such chain in forty found the heaviest mode.
+_CHAINS, _CHAIN_SWEEPS, _BEST_CHAINS = 192, 24, 8
 _COOLING_WORK = 4e4
 # Mean field stops in poor local optima once some spin's couplings have about this norm.
 _STRONG_NORM = 1.25
 _PROBED_MODES, _NEGLIGIBLE = 128, 12.0
 # With no more couplings than this for each spin, two modes differ in separate clusters.
-_SPARSE_PAIRS, _SPARSE_RESTARTS = 6, 128
+_SPARSE_PAIRS = 6
+# Restarts find the best state of a small glass. In a large one only the hints come near it.
+_GLASSY_WORK, _GLASSY_RESTARTS = 2**22, (4, 128)
 
 
 @dataclass(frozen=True)
@@ -91,12 +95,15 @@ class ModeFinder:
         """Search from random states, and from the means (hints, spins) in ``hints``."""
         fields = spins.fields.real[:, None]
         # Every density of ones is tried, since trained binary units are often mostly off.
-        restarts = _SPARSE_RESTARTS if self.glassy and spins.size < 2000 else _RESTARTS
+        restarts = _RESTARTS
+        if self.glassy:
+            restarts = int(np.clip(_GLASSY_WORK // spins.size**2, *_GLASSY_RESTARTS))
         means = draw_spins(np.tile(np.linspace(-1, 1, restarts), (spins.size, 1)), rng)
         # Half of the starts are cooled slowly, and the others quenched where they are.
         self._gibbs(fields, means[:, ::2], self._cooling, rng)
         means = self._relax(fields, means if hints is None else np.hstack([means, hints.T]))
-        if self._is_strong:
+        if self._is_strong and not self.glassy:
+            means = np.hstack([means, self._explore(fields, rng)])
             means = np.hstack([means, self._relax(fields, self._climb(fields, means))])
         found: list[np.ndarray] = []
         if self.glassy:
@@ -104,8 +111,8 @@ class ModeFinder:
             best, found = clusters.improve(
                 self._spins.with_fields(fields[:, 0]), signs[:, 0], signs
             )
-            nearby = np.tile(best[:, None], 1 + len(found))
-            for number, cluster in enumerate(found):
+            nearby = np.tile(best[:, None], 1 + len(found[:restarts]))
+            for number, cluster in enumerate(found[:restarts]):
                 nearby[cluster, number] *= -1
             means = np.hstack([means, self._relax(fields, nearby)])
         return Modes(means.T, spins.constant.real + self._bounds(fields, means), found)
@@ -151,6 +158,26 @@ class ModeFinder:
                 means[members] = np.tanh(fields[members] + block @ means[others])
             advance()
         return means
+
+    def _explore(self, fields: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Run many chains of the model itself, since a heavy mode can have a small basin."""
+        # Single precision is plenty for a search, as long as the sums fit in it.
+        dtype = np.float32 if self._spins.magnitude + np.abs(fields).sum() < 1e30 else float
+        blocks = [(members, others, block.astype(dtype)) for members, others, block in self._blocks]
+        densities = np.tile(
+            np.linspace(-1, 1, min(_CHAINS, 2 * len(self._blocks[0][1]))), (len(fields), 1)
+        )
+        states, small = draw_spins(densities, rng).astype(dtype), fields.astype(dtype)
+        for sweep in range(_CHAIN_SWEEPS + _MEAN_FIELD_SWEEPS):
+            for members, others, block in blocks:
+                means = np.tanh(small[members] + block @ states[others])
+                if sweep < _CHAIN_SWEEPS:
+                    means = np.copysign(1, means + 1 - 2 * rng.random(means.shape, np.float32))
+                states[members] = means
+            advance()
+        best = states[:, np.argsort(-self._bounds(fields, states.astype(float)), kind="stable")]
+        best = best[:, _first_of_each(best > 0)[:_BEST_CHAINS]]
+        return self._relax(fields, best.astype(float))
 
     def _climb(self, fields: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Flip single spins with the largest class summed out, which mean field cannot do."""

@@ -27,6 +27,15 @@ _GLASSY_CHAIN_SIZE = (0.5, 12)
 _MOST_MISSED = 0.05
 # Beyond this, a glass's error was no longer in proportion to its spread over cuts. Calibrated.
 _MOST_SPREAD = 0.5
+# The second-order error is the overlap of what the two boundaries lost. That is at most about the
+# geometric mean of their corrections, and less as the bond grows and the losses become unrelated.
+# Calibrated: the true error was within one such error in 95% of the runs at each bond from 4 to 32.
+_ALIGNED_BOND, _LEAST_ALIGNMENT = 4, 1 / 8
+# The draws are far noisier than a contraction, so their gap counts only beyond this many errors.
+_SAMPLED_ERRORS = 3
+# Phases cancel among the draws at any bond size, so uneven complex weights do not count against a
+# contraction whose cuts agree to half of the digits.
+_SETTLED_SPREAD = 1e-8
 
 # A normal estimate is this many errors too low once in 740 runs.
 _BOUND_ERRORS = 3
@@ -89,16 +98,24 @@ def _widened(error: float, finding: Finding) -> float:
             return math.hypot(gap, error)
         case found.Rounding(magnitude, single_precision):
             return error + (_SINGLE_ROUNDING if single_precision else _ROUNDING) * magnitude
-        case found.MissedWeight(missed, unseen):
-            return error + max(missed, unseen)
+        case found.MissedWeight(_, lacking):
+            return error + lacking
+        case found.Corrections(both_sides, _, max_bond):
+            return error + both_sides * np.clip(_ALIGNED_BOND / max_bond, _LEAST_ALIGNMENT, 1)
+        case found.SampledValue(gap, weights) if abs(gap) > _SAMPLED_ERRORS * weights.error:
+            return math.hypot(gap, error)
         case found.CutSpread(spread):
             return error + min(spread, _MOST_SPREAD)
         case found.LowerBound(bound, estimate):
             return max(error, bound - estimate)
         case found.Cancellation(value, again) if not abs(value - again) <= _HARMLESS_CHANGE:
             return math.inf if _is_noise(finding) else error + _CHANGE_ERRORS * abs(value - again)
-        case found.SampledMoments(gap, noise, largest):
-            return math.hypot(error, max(gap - _DISAGREEMENT_ERRORS * noise, largest - 1, 0))
+        case found.NoisyEntries(noise, count):
+            # The worst of n normal entries is under √(2 ln 20 n) deviations at least 19 times in
+            # 20, and that is to be three errors.
+            return error + noise * math.sqrt(2 * math.log(20 * count)) / 3
+        case found.SampledMoments(shift, gap, noise, largest):
+            return math.hypot(error, max(shift, gap - _DISAGREEMENT_ERRORS * noise, largest - 1))
     return error
 
 
@@ -111,8 +128,15 @@ def _objection(finding: Finding, error: float) -> str | None:
             return _too_uneven(weights, *(_GLASSY_CHAIN_SIZE if glassy else _CHAIN_SIZE))
         case found.MissedWeight(missed) if missed > _MOST_MISSED:
             return f"the boundaries miss states that would add at least {missed:.2g} nats"
-        case found.CutSpread(spread) if spread > _MOST_SPREAD:
-            return f"sweeps from one side alone differ by {spread:.2g} nats"
+        case found.CutSpread(spread) | found.Corrections(spread=spread, glassy=True) if (
+            spread > _MOST_SPREAD
+        ):
+            return f"the value moves by {spread:.2g} nats from one cut to another"
+        case found.NonPositiveCuts(count) if count:
+            return f"the boundaries' overlap is not positive at {count} cuts"
+        case found.SampledValue(_, weights, phase_spread) if phase_spread > _SETTLED_SPREAD:
+            share, count = _PROPOSAL_SIZE
+            return _too_uneven(weights, share, min(count, weights.count / 2))
         case found.LowerBound(bound, estimate):
             if not bound - _BOUND_NOISE <= estimate + _BOUND_ERRORS * error:
                 return f"a lower bound, {bound:.4f}, lies above the estimate"

@@ -20,12 +20,12 @@ class Picture(Figure):
         return content.getvalue()
 
 
-def draw(model: Canonical) -> Figure:
+def draw(model: Canonical, precondition: bool) -> Figure:
     height = min(max(2.2 + 0.65 * len(model.layers), 5.2), 9.0)
     figure = Picture(figsize=(10, height), dpi=120, facecolor="white")
     figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.08)
     left, right = figure.subplots(1, 2, width_ratios=(1, 1.15))
-    used = draw_layers(left, model) | draw_grid(right, model)
+    used = draw_layers(left, model) | draw_grid(right, model, precondition)
     for axes in (left, right):
         axes.set(xticks=[], yticks=[], frame_on=False)
     handles = [

@@ -6,20 +6,22 @@ from matplotlib.axes import Axes
 from bmnet.drawing import style
 from bmnet.drawing.sketch import Sketch, sketch
 from bmnet.graph.canonical import Canonical
-from bmnet.network.layout import plan_layout
+from bmnet.network.planning import plan_layout
 
 # The grid keeps its own proportions between these heights over widths.
 _FLATTEST, _TALLEST = 0.3, 1.7
 _MOST_LABELLED = 24
 
 
-def draw_grid(axes: Axes, model: Canonical) -> set[str]:
+def draw_grid(axes: Axes, model: Canonical, precondition: bool) -> set[str]:
     """Draw the panel, and return the symbols that it uses."""
     if model.spins.size == 0:
         axes.set_title("2D network", fontsize=11, color=style.INK, pad=22)
         style.write(axes, "Every unit is clamped, so there are no wires.", (0.5, 0.5), (0, 0))
         return set()
-    layout = plan_layout(model.spins, precondition=False)
+    layout = plan_layout(
+        model.spins.pruned if precondition else model.spins, precondition=precondition
+    )
     sizes = [units.stop - units.start for units in model.layers.values()]
     drawn = sketch(layout, np.repeat(np.arange(len(sizes)), sizes)[model.free])
     height, width = layout.shape

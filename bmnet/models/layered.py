@@ -56,8 +56,9 @@ class Layered:
         Args:
             open_visible: Leave the legs ``k0``, ``k1``, … of the visible units open. They run
                 (+1, −1) for spins and (0, 1) for binary units.
-            precondition: Gauge and reorder the network, which leaves its value as it is. Anyone who
-                truncates the network of a trained model needs this.
+            precondition: Gauge and reorder the network, and lay a sparse graph out by its
+                geometry. The value stays as it is. Anyone who truncates the network of a trained
+                model or a lattice needs this.
 
         Example:
             >>> from bmnet import RBM
@@ -94,12 +95,16 @@ class Layered:
         """
         return mps.entanglement_entropy(self._model, max_bond)
 
-    def draw(self) -> "Figure":
+    def draw(self, precondition: bool = False) -> "Figure":
         """Return a picture of the layer graph beside its 2D network, coloured by layer.
 
-        The network is that of ``to_tensor_network()``, with x running down, but no tensor is built.
+        The network is that of ``to_tensor_network``, with x running down, but no tensor is built.
         In a large one, a line stands for several wires. The figure shows itself in a notebook, and
         ``savefig`` writes it; pyplot does not know of it. Needs the ``draw`` extra.
+
+        Args:
+            precondition: Draw the grid that the contraction uses, which for a lattice follows
+                its geometry.
 
         Example:
             >>> from bmnet import DBM
@@ -110,4 +115,4 @@ class Layered:
         import_extra("matplotlib", "draw", "Drawing")
         from bmnet.drawing.figure import draw
 
-        return draw(self._model)
+        return draw(self._model, bool(precondition))

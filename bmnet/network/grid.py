@@ -1,4 +1,4 @@
-"""The numbers at each site of a layout."""
+"""The fields along the columns of a layout."""
 
 from dataclasses import dataclass
 
@@ -11,40 +11,34 @@ from bmnet.network.layout import Layout
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """With row value r and column value c, site (x, y) is exp(couplings r c + fields c).
+    """A system on a layout. A coupling sits at its crossing, and an untied row has its own field.
 
     Attributes:
-        couplings, fields: (rows, slots), zero where no column passes.
-        row_fields: (rows,), zero for a tied row, whose column carries the field.
+        fields: (bands, slots). Those along a column add up to the field of its spin.
     """
 
     spins: Spins
     layout: Layout
-    couplings: np.ndarray
     fields: np.ndarray
-    row_fields: np.ndarray
 
 
-def fill_grid(spins: Spins, layout: Layout) -> Grid:
-    """Put the parameters on the sites; a preconditioned layout also gets the gauge."""
+def fill_grid(spins: Spins, layout: Layout, means: np.ndarray | None = None) -> Grid:
+    """A preconditioned layout gets the gauge in which the rows have these ``means``, by spin."""
     wires = layout.wires
-    crossings = layout.x[wires.pair_row], layout.slot[wires.pair_column]
-    couplings = np.zeros(layout.shape, spins.fields.dtype)
-    couplings[crossings] = spins.couplings
-    if layout.preconditioned:
-        # Take each row's linear part out, and hand the total back: to the ends, then evenly.
-        linear = spins.couplings.real * row_means(spins, wires)[wires.pair_row]
-        total = spins.fields + np.bincount(wires.pair_column, linear, spins.size)
-        closed = wires.is_column & ~wires.is_open
-        at_ends = end_fields(total) * closed
-        shares = (total - 2 * at_ends) / np.where(wires.is_column, layout.stop - layout.start, 1)
-        fields = np.append(shares, 0)[layout.column_at]
-        for x in (layout.start, layout.stop - 1):
-            fields[x[closed], layout.slot[closed]] += at_ends[closed]
-        fields[crossings] -= linear
-    else:
-        fields = np.zeros_like(couplings)
-        columns = wires.is_column
+    if not layout.preconditioned:
+        fields, columns = np.zeros(layout.column_at.shape, spins.fields.dtype), wires.is_column
         fields[layout.start[columns], layout.slot[columns]] = spins.fields[columns]
-    row_fields = np.where(layout.tie < 0, spins.fields[layout.rows], 0)
-    return Grid(spins, layout, couplings, fields, row_fields)
+        return Grid(spins, layout, fields)
+    # Take each row's linear part out, and hand the total back: to the ends, then evenly.
+    means = row_means(spins, wires) if means is None else means
+    linear = spins.couplings.real * means[wires.pair_row]
+    total = spins.fields + np.bincount(wires.pair_column, linear, spins.size)
+    closed = wires.is_column & ~wires.is_open
+    at_ends = end_fields(total) * closed
+    shares = (total - 2 * at_ends) / np.where(wires.is_column, layout.stop - layout.start, 1)
+    fields = np.append(shares, 0)[layout.column_at]
+    for band in (layout.start, layout.stop - 1):
+        fields[band[closed], layout.slot[closed]] += at_ends[closed]
+    crossings = layout.band[wires.pair_row] * fields.shape[1] + layout.slot[wires.pair_column]
+    fields -= np.bincount(crossings, linear, fields.size).reshape(fields.shape)
+    return Grid(spins, layout, fields)

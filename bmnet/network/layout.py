@@ -1,12 +1,7 @@
-"""Place the wires of any coupling graph on a grid.
+"""Where the wires of a model run on the grid: each spin as a row, a column or both.
 
-Each row has an x of its own. A column has a slot y, and spans only the rows between the first
-and the last that it must meet; after that its slot is free again. That folds a chain into an S::
-
-    h1 ══╪══╪════╪══╪══      columns: v on the left and h2 on the right,
-         v  v    │  │        then h4 in the slots that v has left
-         h4 h4   h2 h2
-    h3 ══╪══╪════╪══╪══
+x runs down the grid and y across it. A column has a *slot* y, and spans only the rows that it must
+meet; after that its slot is free again.
 """
 
 import heapq
@@ -15,158 +10,88 @@ from functools import cached_property
 
 import numpy as np
 
-from bmnet.core.spins import Spins
-from bmnet.errors import CostError
-from bmnet.network.gauge import row_means
-from bmnet.network.order import balanced_rows, clustered_columns
-from bmnet.network.wires import Wires, candidate_wires
-
-MAX_SITES = 5 * 10**7
-# The user's order of rows gives way only to a grid that is this much narrower.
-_WORTH_REORDERING = 0.8
-_DENSE_STAGE = 0.2
+from bmnet.network.wires import Wires
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Where each wire runs. It depends on the parameters only through the orders.
 
+    A boundary absorbs a *band* of rows between two truncations, and groups slots into *sites*.
+
     Attributes:
-        rows: The spin of each row, from the top.
-        slot, start, stop: By spin, a column's y and the range of x that it spans.
+        band: By spin, the band of its row, or −1.
+        slot, start, stop: By spin, a column's y, or −1, and the range of bands that it spans.
+        site: By slot.
     """
 
     wires: Wires
-    rows: np.ndarray
+    band: np.ndarray
     slot: np.ndarray
     start: np.ndarray
     stop: np.ndarray
+    site: np.ndarray
     preconditioned: bool
+
+    @cached_property
+    def bands(self) -> int:
+        return int(self.band.max()) + 1
+
+    @property
+    def is_geometric(self) -> bool:
+        """Whether rows share their bands, as they do on a lattice."""
+        return bool(self.bands < self.wires.is_row.sum())
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.rows), int(self.slot.max(initial=0)) + 1
-
-    @cached_property
-    def x(self) -> np.ndarray:
-        """By spin, the x of its row."""
-        return _positions(self.rows, len(self.slot))
+        return int(self.x.max()) + 1, len(self.site)
 
     @cached_property
     def column_at(self) -> np.ndarray:
-        """The spin whose column passes each site, or −1."""
-        spins = np.full(self.shape, -1)
+        """(bands, slots): the spin whose column passes there, or −1."""
+        spins = np.full((self.bands, len(self.site)), -1)
         for spin in np.flatnonzero(self.wires.is_column):
             spins[self.start[spin] : self.stop[spin], self.slot[spin]] = spin
         return spins
 
     @cached_property
-    def tie(self) -> np.ndarray:
-        """For each row, the slot of its own column, or −1."""
-        return self.slot[self.rows]
+    def row_spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """By spin, the first and last slot of its row; one that meets nothing sits in slot 0."""
+        rows, columns = self.wires.meetings
+        left, right = np.full(len(self.band), len(self.site)), np.zeros(len(self.band), int)
+        np.minimum.at(left, rows, self.slot[columns])
+        np.maximum.at(right, rows, self.slot[columns])
+        return np.minimum(left, right), right
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """By spin, the x of its row, or −1. Rows of a band that do not overlap share one."""
+        if not self.is_geometric:
+            return self.band
+        rows, (left, right) = np.flatnonzero(self.wires.is_row), self.row_spans
+        x = np.full(len(self.band), -1)
+        x[rows] = grouped_lanes(self.band[rows], left[rows], right[rows] + 1)
+        return x
 
 
-def plan_layout(spins: Spins, *, precondition: bool, is_open: np.ndarray | None = None) -> Layout:
-    """Find a narrow grid. Spins in the mask ``is_open`` become the first columns, in order."""
-    is_open = np.zeros(spins.size, bool) if is_open is None else is_open
-    plans = [(wires, _narrow_order(wires)) for wires in candidate_wires(spins, is_open)]
-    widths = [_width(wires, rows) for wires, rows in plans]
-    wires, rows = plans[int(np.argmin(widths))]
-    if len(rows) * min(widths) > MAX_SITES:
-        raise CostError(
-            f"The network would have {len(rows)} × {min(widths)} sites, and the limit is "
-            f'{MAX_SITES:.0e}. Use method="ais", which needs no grid.'
-        )
-    if precondition:
-        rows, start, stop = _preconditioned_rows(spins, wires, rows)
-    else:
-        if _width(wires, np.sort(rows)) * _WORTH_REORDERING < min(widths):
-            rows = np.sort(rows)
-        start, stop = _spans(wires, rows)
-    slot = _assign_slots(spins, wires, start, stop, precondition)
-    return Layout(wires, rows, slot, start, stop, precondition)
-
-
-def _positions(rows: np.ndarray, size: int) -> np.ndarray:
-    x = np.full(size, -1)
-    x[rows] = np.arange(len(rows))
-    return x
-
-
-def _narrow_order(wires: Wires) -> np.ndarray:
-    """Within each stage, take first the rows that meet the oldest columns, so that those end."""
-    if len(wires.stages) == 1:
-        return wires.stages[0]
-    size = len(wires.is_row)
-    age = np.full(size, size)
-    ordered, count = [], 0
-    for stage in wires.stages:
-        meets = wires.meets[stage].tocoo()
-        total = np.bincount(meets.row, age[meets.col], len(stage))
-        order = np.argsort(
-            total / np.maximum(np.bincount(meets.row, minlength=len(stage)), 1), kind="stable"
-        )
-        np.minimum.at(age, meets.col, count + np.argsort(order)[meets.row])
-        ordered.append(stage[order])
-        count += len(stage)
-    return np.concatenate(ordered)
-
-
-def _spans(wires: Wires, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    size = len(wires.is_row)
-    x = _positions(rows, size)[wires.meetings[0]]
-    start, stop = np.full(size, len(rows)), np.zeros(size, int)
-    np.minimum.at(start, wires.meetings[1], x)
-    np.maximum.at(stop, wires.meetings[1], x + 1)
-    stop[wires.is_open] = len(rows)
-    return start, stop
-
-
-def _width(wires: Wires, rows: np.ndarray) -> int:
-    start, stop = (
-        np.bincount(x[wires.is_column], minlength=len(rows) + 1) for x in _spans(wires, rows)
-    )
-    return int(np.cumsum(start - stop).max())
-
-
-def _preconditioned_rows(
-    spins: Spins, wires: Wires, narrow: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Balance the stages in which the order hardly changes the width; their columns span them."""
-    means = row_means(spins, wires)
-    rows = narrow.copy()
-    start, stop = _spans(wires, rows)
-    top = 0
-    for stage in wires.stages:
-        bottom = top + len(stage)
-        columns = wires.columns_of(stage)
-        dense = np.diff(wires.meets.indptr)[stage].mean() >= _DENSE_STAGE * len(columns)
-        if dense or len(stage) >= 2 * len(columns):
-            rows[top:bottom] = balanced_rows(spins, wires, means, stage)
-            start[columns] = np.minimum(start[columns], top)
-            stop[columns] = np.maximum(stop[columns], bottom)
-        top = bottom
-    return rows, start, stop
-
-
-def _assign_slots(
-    spins: Spins, wires: Wires, start: np.ndarray, stop: np.ndarray, precondition: bool
-) -> np.ndarray:
-    slot = np.full(spins.size, -1)
-    width = int(wires.is_open.sum())
-    slot[wires.is_open] = np.arange(width)
-    columns = np.flatnonzero(wires.is_column & ~wires.is_open)
-    if len(columns) == 0:
-        return slot
-    spans = np.stack([stop if precondition else start, start])
-    columns = columns[np.lexsort(spans[:, columns])]
+def first_free_lanes(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Give each interval, in order of its start, the lowest lane that is free by then."""
     busy: list[tuple[int, int]] = []
     free: list[int] = []
-    for batch in np.split(columns, 1 + np.flatnonzero(np.diff(spans[:, columns]).any(axis=0))):
-        while busy and busy[0][0] <= start[batch[0]]:
+    lanes, order = np.empty(len(start), int), np.argsort(start, kind="stable")
+    for i, begin, end in zip(
+        order.tolist(), start[order].tolist(), stop[order].tolist(), strict=True
+    ):
+        while busy and busy[0][0] <= begin:
             heapq.heappush(free, heapq.heappop(busy)[1])
-        for spin in clustered_columns(spins, wires, batch) if precondition else batch:
-            y = heapq.heappop(free) if free else width
-            slot[spin], width = y, max(width, y + 1)
-            heapq.heappush(busy, (stop[spin], y))
-    return slot
+        lanes[i] = lane = heapq.heappop(free) if free else len(busy)
+        heapq.heappush(busy, (end, lane))
+    return lanes
+
+
+def grouped_lanes(group: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The same, with a run of lanes for each group of intervals, as few as it needs."""
+    offsets = group * stop.max()
+    lane, lanes = first_free_lanes(offsets + start, offsets + stop), np.zeros(group.max() + 1, int)
+    np.maximum.at(lanes, group, lane + 1)
+    return (np.cumsum(lanes) - lanes)[group] + lane

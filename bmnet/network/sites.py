@@ -50,30 +50,33 @@ def tensor_network(
     """Build the network, with each spin's tags along its wires, and these open legs."""
     layout = grid.layout
     height, width = layout.shape
-    left, right = _row_spans(grid)
-    log_sites = _log_sites(grid, left)
+    row_at, column_at, log_sites = _log_sites(grid)
     peaks = log_sites.real.max(axis=(2, 3))
     stripped = np.where(np.abs(peaks) > _SITE_RANGE, peaks, 0)
     values = np.exp(log_sites - stripped[:, :, None, None])
     prefix = qtn.rand_uuid()
     tensors = []
-    for x, row in enumerate(layout.rows.tolist()):
-        for y, column in enumerate(layout.column_at[x].tolist()):
-            has_row, has_column = left[x] <= y <= right[x], column >= 0
+    # With a border of −1, a wire passes to a neighbour exactly where that has the same spin.
+    rows, columns = (np.pad(at, (0, 1), constant_values=-1).tolist() for at in (row_at, column_at))
+    for x in range(height):
+        for y in range(width):
+            row, column = rows[x][y], columns[x][y]
+            has_row, has_column = row >= 0, column >= 0
+            up, down = (has_column and columns[x + step][y] == column for step in (-1, 1))
+            left, right = (has_row and rows[x][y + step] == row for step in (-1, 1))
             # Each end is the axis of (r, c) that it copies, its index, and the matrix between them.
             ends = []
             if x > 0:
-                ends.append((1, f"{prefix}v{x},{y}", _end(has_column and x > layout.start[column])))
+                ends.append((1, f"{prefix}v{x},{y}", _end(up)))
             if x < height - 1:
-                passes = has_column and x + 1 < layout.stop[column]
-                ends.append((1, f"{prefix}v{x + 1},{y}", _end(passes)))
+                ends.append((1, f"{prefix}v{x + 1},{y}", _end(down)))
             if y > 0:
-                ends.append((0, f"{prefix}h{x},{y}", _end(has_row and y > left[x])))
+                ends.append((0, f"{prefix}h{x},{y}", _end(left)))
             if y < width - 1:
-                ends.append((0, f"{prefix}h{x},{y + 1}", _end(has_row and y < right[x])))
-            if column in legs and x == layout.start[column]:
+                ends.append((0, f"{prefix}h{x},{y + 1}", _end(right)))
+            if column in legs and not up:
                 ends.append((1, *legs[column]))
-            if row in legs and y == left[x] and layout.tie[x] < 0:
+            if row in legs and not left and layout.slot[row] < 0:
                 ends.append((0, *legs[row]))
             data = values[x, y, : 1 + has_row, : 1 + has_column]
             tags = site_tags(x, y)
@@ -96,21 +99,20 @@ def _attach(data: np.ndarray, ends: list[tuple[int, str, np.ndarray]]) -> np.nda
     return np.einsum(*operands, list(range(2, 2 + len(ends))))
 
 
-def _row_spans(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last slot of each row; a row that meets nothing sits in slot 0."""
-    layout = grid.layout
-    rows, columns = layout.wires.meetings
-    left, right = np.full(layout.shape[0], layout.shape[1]), np.zeros(layout.shape[0], int)
-    np.minimum.at(left, layout.x[rows], layout.slot[columns])
-    np.maximum.at(right, layout.x[rows], layout.slot[columns])
-    return np.minimum(left, right), right
-
-
-def _log_sites(grid: Grid, left: np.ndarray) -> np.ndarray:
-    """ln of every site, as (x, y, r, c)."""
-    logs = grid.couplings[:, :, None, None] * np.outer(_SIGNS, _SIGNS)
-    logs += grid.fields[:, :, None, None] * _SIGNS + grid.spins.constant / grid.fields.size
-    logs[np.arange(len(left)), left] += grid.row_fields[:, None, None] * _SIGNS[:, None]
-    tied = np.flatnonzero(grid.layout.tie >= 0)
-    logs[tied, grid.layout.tie[tied], 0, 1] = logs[tied, grid.layout.tie[tied], 1, 0] = -np.inf
-    return logs
+def _log_sites(grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The spins of the row and of the column at each site, or −1, and its ln as (x, y, r, c)."""
+    layout, spins, wires = grid.layout, grid.spins, grid.layout.wires
+    rows, (left, right), x = np.flatnonzero(wires.is_row), layout.row_spans, layout.x
+    row_at, band = np.full(layout.shape, -1), np.empty(layout.shape[0], int)
+    band[x[rows]] = layout.band[rows]
+    for row in rows:
+        row_at[x[row], left[row] : right[row] + 1] = row
+    fields = (grid.fields / np.bincount(band)[:, None])[band]
+    logs = np.zeros((*layout.shape, 2, 2), fields.dtype)
+    logs += fields[:, :, None, None] * _SIGNS + spins.constant / fields.size
+    crossings = x[wires.pair_row], layout.slot[wires.pair_column]
+    logs[crossings] += spins.couplings[:, None, None] * np.outer(_SIGNS, _SIGNS)
+    tied, plain = rows[wires.is_column[rows]], rows[~wires.is_column[rows]]
+    logs[x[plain], left[plain]] += spins.fields[plain, None, None] * _SIGNS[:, None]
+    logs[x[tied], layout.slot[tied], 0, 1] = logs[x[tied], layout.slot[tied], 1, 0] = -np.inf
+    return row_at, layout.column_at[band], logs

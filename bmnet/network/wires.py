@@ -44,6 +44,16 @@ class Wires:
         size = len(self.is_row)
         return sparse.csr_array((np.ones(len(self.meetings[0])), self.meetings), (size, size))
 
+    def spans(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By spin, the range of times that a column needs, given the time of each row."""
+        rows, columns = self.meetings
+        end = int(time[self.is_row].max()) + 1
+        start, stop = np.full(len(time), end), np.zeros(len(time), int)
+        np.minimum.at(start, columns, time[rows])
+        np.maximum.at(stop, columns, time[rows] + 1)
+        stop[self.is_open] = end
+        return start, stop
+
     def columns_of(self, rows: np.ndarray) -> np.ndarray:
         return np.unique(self.meets[rows].indices)
 
@@ -107,3 +117,13 @@ def _wires(
     is_row[pair_row] = True
     pair_column = first + second - pair_row
     return Wires(is_row, ~plain, is_open, pair_row, pair_column, structure.component, level)
+
+
+def wires_by_rank(structure: Structure, rank: np.ndarray) -> Wires:
+    """Of each pair, the spin of the higher rank is the row, or the second if they are level."""
+    first, second = structure.first, structure.second
+    pair_row = np.where(rank[first] > rank[second], first, second)
+    pair_column = first + second - pair_row
+    is_row, is_column, is_open = np.zeros((3, structure.size), bool)
+    is_row[pair_row] = is_row[structure.degrees == 0] = is_column[pair_column] = True
+    return Wires(is_row, is_column, is_open, pair_row, pair_column, structure.component, rank)

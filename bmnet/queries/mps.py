@@ -15,13 +15,15 @@ from bmnet.diagnostics.verdict import judge
 from bmnet.errors import warn_inaccurate
 from bmnet.graph.canonical import Canonical
 from bmnet.graph.inputs import check_count
-from bmnet.methods.boundary.mps import BoundaryMPS, blank_boundary
+from bmnet.methods.boundary.mps import BoundaryMPS
 from bmnet.methods.boundary.sweep import Sweep, SweepOptions, breakdown
+from bmnet.network.cells import UP, Cells
 from bmnet.network.grid import fill_grid
-from bmnet.network.layout import Layout, plan_layout
-from bmnet.network.rows import Fused
+from bmnet.network.layout import Layout
+from bmnet.network.planning import plan_layout
 from bmnet.queries.mps_checks import distance_at_modes, reordered, squared_distance
 from bmnet.queries.network import with_visible_wires
+from bmnet.runtime.progress import advance
 from bmnet.runtime.tasks import map_tasks
 from bmnet.runtime.threads import serial_blas
 
@@ -64,7 +66,7 @@ def _unit_mps(model: Canonical, max_bond: Any) -> "MatrixProductState":
     arrays[0] = arrays[0][0]
     arrays[-1] = arrays[-1][..., 0]
     mps = qtn.MatrixProductState(arrays, shape="lpr")
-    log_scale = boundary.log_scale + spins.constant
+    log_scale = boundary.log_scale.real + spins.constant
     for site in range(mps.L):
         norm = mps[site].norm()
         if not 0 < norm < np.inf:
@@ -81,10 +83,12 @@ def _unit_mps(model: Canonical, max_bond: Any) -> "MatrixProductState":
 
 
 def _checked_sweep(spins: Spins, layout: Layout, options: SweepOptions) -> BoundaryMPS:
-    fused = [Fused(fill_grid(spins, each), 1) for each in (layout, reordered(layout))]
-    Sweep(fused[0], options).refuse_if_out_of_reach(0)
+    sweeps = [
+        Sweep(fill_grid(spins, each), Cells(each), options) for each in (layout, reordered(layout))
+    ]
+    sweeps[0].refuse_if_out_of_reach(0)
     with serial_blas():
-        boundary, other = map_tasks(_sweep, options, fused, label="Contracting")
+        boundary, other = map_tasks(_to_the_bottom, None, sweeps, label="Contracting")
         at_modes = distance_at_modes(spins, layout.wires.is_open, boundary)
     distance = np.max([boundary.discarded, squared_distance(boundary, other), at_modes])
     for reason in judge(StateDistance(distance)).reasons:
@@ -95,21 +99,9 @@ def _checked_sweep(spins: Spins, layout: Layout, options: SweepOptions) -> Bound
     return boundary
 
 
-def _sweep(options: SweepOptions, fused: Fused) -> BoundaryMPS:
-    boundary = Sweep(fused, options).absorb(
-        blank_boundary(fused), np.arange(fused.height), downward=True
-    )
-    count = int(fused.layout.wires.is_open.sum())
-    # The boundary no longer depends on the hidden slots, so either of their values will do.
-    tail, log_scale = np.ones((1, 1)), boundary.log_scale
-    for site in boundary.sites[count:][::-1]:
-        tail = site[:, 0] @ tail
-        norm = np.linalg.norm(tail)
-        if not norm > 0:
-            raise breakdown("vanished", options.max_bond)
-        tail, log_scale = tail / norm, log_scale + np.log(norm)
-    return BoundaryMPS(
-        [*boundary.sites[: count - 1], boundary.sites[count - 1] @ tail],
-        log_scale,
-        boundary.discarded,
-    )
+def _to_the_bottom(_: None, sweep: Sweep) -> BoundaryMPS:
+    boundary = BoundaryMPS()
+    for step in range(sweep.cells.steps):
+        boundary = sweep.absorb(boundary, step, UP)
+        advance(1 / sweep.cells.steps)
+    return boundary

@@ -13,7 +13,7 @@ from bmnet.core.solver import System
 from bmnet.core.spins import Conditional, Spins
 from bmnet.diagnostics.modes import ModeFinder
 from bmnet.methods.auto.choice import exact_solver
-from bmnet.methods.boundary.mps import BoundaryMPS, overlaps
+from bmnet.methods.boundary.mps import BoundaryMPS, right_overlaps
 from bmnet.network.layout import Layout
 
 _MODES, _EXACT_SECONDS = 16, 0.5
@@ -24,9 +24,8 @@ _FAR_OFF = 300.0
 def reordered(layout: Layout) -> Layout:
     """Reverse each run of rows that cross the same columns."""
     changes = 1 + np.flatnonzero(np.diff(layout.column_at, axis=0).any(axis=1))
-    return replace(
-        layout, rows=np.concatenate([run[::-1] for run in np.split(layout.rows, changes)])
-    )
+    order = np.concatenate([run[::-1] for run in np.split(np.arange(layout.bands), changes)])
+    return replace(layout, band=np.append(order, -1)[layout.band])
 
 
 def squared_distance(a: BoundaryMPS, b: BoundaryMPS) -> float:
@@ -78,7 +77,10 @@ def _exact_logs(spins: Spins, is_open: np.ndarray, visible: np.ndarray) -> np.nd
 
 
 def _amplitudes(boundary: BoundaryMPS, visible: np.ndarray, log_norm: float) -> np.ndarray:
-    vectors, logs = np.ones((len(visible), 1)), np.full(len(visible), boundary.log_scale - log_norm)
+    vectors, logs = (
+        np.ones((len(visible), 1)),
+        np.full(len(visible), boundary.log_scale.real - log_norm),
+    )
     for site, values in zip(boundary.sites, visible.T, strict=True):
         vectors = np.einsum("rl,lrk->rk", vectors, site[:, (values < 0).astype(int)])
         peaks = np.maximum(np.abs(vectors).max(axis=1), np.finfo(float).tiny)
@@ -88,5 +90,5 @@ def _amplitudes(boundary: BoundaryMPS, visible: np.ndarray, log_norm: float) -> 
 
 def _overlap(a: BoundaryMPS, b: BoundaryMPS) -> tuple[float, float]:
     """The real part of ⟨a|b⟩, as a factor and the ln of a scale."""
-    joined, log_scale = overlaps([site.conj() for site in a.sites], b.sites)
-    return joined[0].item().real, log_scale + a.log_scale + b.log_scale
+    log = right_overlaps(replace(a, flat=a.flat.conj()), b)[1]
+    return np.cos(log.imag), log.real

@@ -8,7 +8,7 @@ from bmnet.core.spins import Spins
 from bmnet.errors import CostError, warn_inaccurate
 from bmnet.graph.canonical import Canonical
 from bmnet.network.grid import Grid, fill_grid
-from bmnet.network.layout import plan_layout
+from bmnet.network.planning import plan_layout
 
 if TYPE_CHECKING:
     from quimb.tensor import TensorNetwork2D
@@ -39,6 +39,7 @@ def tensor_network(model: Canonical, open_visible: bool, precondition: bool) -> 
     spins, units = with_visible_wires(model) if open_visible else (model.spins, model.free)
     if spins.size == 0:
         return sites.scalar_network(spins.constant)
+    spins = spins.pruned if precondition else spins
     layout = plan_layout(spins, precondition=precondition)
     if layout.shape[0] * layout.shape[1] > _MAX_TENSORS:
         raise CostError(
@@ -69,5 +70,9 @@ def tensor_network(model: Canonical, open_visible: bool, precondition: bool) -> 
 
 def _contested_span(grid: Grid) -> float:
     """The widest range that one row's fields span, as far as the couplings could undo it."""
-    reach = np.abs(grid.couplings.real).sum(axis=0)
+    slots, sizes = (
+        grid.layout.slot[grid.layout.wires.pair_column],
+        np.abs(grid.spins.couplings.real),
+    )
+    reach = np.bincount(slots, sizes, grid.fields.shape[1])
     return float(2 * np.minimum(np.abs(grid.fields.real), reach).sum(axis=1).max())

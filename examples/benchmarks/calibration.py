@@ -1,6 +1,9 @@
 """Are the error bars honest? Run every approximate method, starved too, against exact answers."""
 
-from collections.abc import Iterator
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +11,7 @@ import networkx as nx
 import numpy as np
 from common import fresh, parse, parser, write_table
 from models import Known, corpus_models, grouped_rbm, planted_rbm, solved, spin_glass, trained_rbm
+from scipy import sparse
 
 import bmnet
 from bmnet import AIS, DBM, RBM, Boundary, ImportanceSampling
@@ -18,27 +22,24 @@ ROUNDING = 1e-11
 
 @dataclass(frozen=True)
 class Outcome:
-    """``estimate`` is None where the method refused, or broke down and said so."""
+    """For marginals, ``off`` is that of the worst entry. A run that raised is unreliable."""
 
     model: str
     method: str
-    estimate: bmnet.Estimate | None
-    truth: float
-
-    @property
-    def off(self) -> float:
-        return abs(self.estimate.value - self.truth) if self.estimate else np.inf
-
-    @property
-    def reliable(self) -> bool:
-        return self.estimate is not None and self.estimate.reliable
+    off: float = np.inf
+    error: float = np.inf
+    reliable: bool = False
 
     def within(self, errors: float) -> bool:
-        return self.estimate is not None and self.off <= errors * self.estimate.error + ROUNDING
+        return self.off <= errors * self.error + ROUNDING
 
     @property
     def silently_wrong(self) -> bool:
         return self.reliable and self.off > 0.1 and not self.within(5)
+
+    @property
+    def known_to_be_good(self) -> bool:
+        return self.reliable and self.error < 0.05
 
 
 def methods(seed: int) -> dict[str, object]:
@@ -52,6 +53,10 @@ def methods(seed: int) -> dict[str, object]:
         "AIS, 30 steps × 32 chains": AIS(steps=30, chains=32, seed=seed),
         "AIS, 2,000 steps": AIS(steps=2000, seed=seed),
     }
+
+
+# These are asked for marginals too, wherever exact ones are quick.
+FOR_MARGINALS = ("Boundary(2)", "Boundary(24)", "ImportanceSampling(8)", "AIS, 2,000 steps")
 
 
 def generated_models(seed: int) -> Iterator[tuple[str, Known]]:
@@ -74,30 +79,60 @@ def generated_models(seed: int) -> Iterator[tuple[str, Known]]:
             f"triangle {scale}",
             solved(bmnet.BoltzmannMachine.random(triangle, scale=scale / 2, seed=seed)),
         )
+    for scale in (0.5, 2, 8):
+        yield f"strip {scale}", solved(spin_glass(nx.grid_2d_graph(13, 24), scale, seed))
+        yield (
+            f"triangular {scale}",
+            solved(spin_glass(nx.triangular_lattice_graph(12, 22), scale, seed)),
+        )
     for strength in (1, 2, 6):
         yield f"planted {strength}", solved(planted_rbm(80, 20, strength, seed))
     for hidden, zoom in ((16, 1), (22, 1), (20, 2)):
         yield f"trained {hidden}", solved(trained_rbm(hidden, seed, zoom))
 
 
-def run(corpus: Path | None, seeds: range, stride: int = 1) -> list[Outcome]:
+def run(
+    corpus: Path | None, seeds: range, stride: int = 1, mapper: Callable = map
+) -> list[Outcome]:
     cases = [(seed, *case) for seed in seeds for case in list(generated_models(seed))[::stride]]
     cases += [(0, *case) for case in corpus_models(corpus)] if corpus else []
-    outcomes = []
-    for seed, name, (model, truth) in cases:
-        for label, method in methods(seed).items():
+    return [each for outcomes in mapper(outcomes_on, cases) for each in outcomes]
+
+
+def outcomes_on(case: tuple[int, str, Known]) -> list[Outcome]:
+    seed, name, (model, truth) = case
+    title, outcomes = f"{name}, seed {seed}", []
+    exact = None if name.startswith("rus2") or "grouped" in name else entries(model.marginals())
+
+    def log_z(method: object) -> tuple[float, float, bool]:
+        found = fresh(model).estimate_log_z(method=method)
+        return abs(found.value - truth), found.error, found.reliable
+
+    def marginals(method: object) -> tuple[float, float, bool]:
+        found = model.marginals(method=method)
+        return np.abs(entries(found) - exact).max(), found.error, found.reliable
+
+    for label, method in methods(seed).items():
+        asked = {label: log_z}
+        if exact is not None and label in FOR_MARGINALS:
+            asked[f"marginals, {label}"] = marginals
+        for what, ask in asked.items():
             try:
-                estimate = fresh(model).estimate_log_z(method=method)
+                outcomes.append(Outcome(title, what, *ask(method)))
             except bmnet.BmnetError:
-                estimate = None
-            outcomes.append(Outcome(f"{name}, seed {seed}", label, estimate, truth))
+                outcomes.append(Outcome(title, what))
     return outcomes
+
+
+def entries(marginals: bmnet.Marginals) -> np.ndarray:
+    arrays = [*marginals.means.values(), *marginals.correlations.values()]
+    return np.concatenate([each.data if sparse.issparse(each) else each.ravel() for each in arrays])
 
 
 def summary(label: str, outcomes: list[Outcome]) -> list[object]:
     reliable = [each for each in outcomes if each.reliable]
     accurate = [each for each in outcomes if each.off <= 1e-3]
-    useful = [each for each in accurate if each.reliable and each.estimate.error < 0.05]
+    useful = [each for each in accurate if each.known_to_be_good]
     return [
         label,
         len(outcomes),
@@ -112,17 +147,17 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--seeds", type=int, nargs=2, default=(0, 2), metavar=("FIRST", "STOP"))
     arguments = parse(options)
-    outcomes = (
-        run(None, range(1), 3)
-        if arguments.quick
-        else run(arguments.corpus, range(*arguments.seeds))
-    )
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        if arguments.quick:
+            outcomes = run(None, range(1), 3, pool.map)
+        else:
+            outcomes = run(arguments.corpus, range(*arguments.seeds), 1, pool.map)
     for each in outcomes:
         if each.reliable and not each.within(5):
-            print(f"{each.model}, {each.method}: off by {each.off:.2g}, claims {each.estimate}")
-    rows = [
-        summary(label, [each for each in outcomes if each.method == label]) for label in methods(0)
-    ]
+            print(f"{each.model}, {each.method}: off by {each.off:.2g}, claims {each.error:.2g}")
+    labels = [*methods(0), *(f"marginals, {label}" for label in FOR_MARGINALS)]
+    rows = [summary(label, [each for each in outcomes if each.method == label]) for label in labels]
     header = [
         "method",
         "runs",

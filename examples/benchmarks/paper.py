@@ -21,7 +21,7 @@ ENSEMBLES = {
     "deviation 1/20": lambda n: 1 / 20,
     "deviation 1/N": lambda n: 1 / n,
 }
-ALGORITHMS = {"published": False, "preconditioned": True}
+ALGORITHMS = {"published": False, "second order": True}
 VISIBLE = 20
 
 # (error per visible unit, seconds) of each instance, by algorithm and bond size; AIS has bond 0.
@@ -65,7 +65,7 @@ def plot(results: dict[tuple[str, str], Runs], path: Path) -> None:
         axes[2 * row, column].set_title(f"{shape}, {ensemble}")
         axes[-1, column].set_xlabel("values kept")
     bonds = curve(runs, "published")[0].astype(int)
-    axes[0, 0].set_xticks(bonds, bonds)
+    axes[0, 0].set_xticks(bonds, [str(bond) * (bond not in (16, 36)) for bond in bonds])
     axes[0, 0].set_xticks([], minor=True)
     axes[0, 0].legend()
     figure.savefig(path, dpi=100)

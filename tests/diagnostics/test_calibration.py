@@ -16,4 +16,4 @@ def test_error_bars_are_honest_and_useful(monkeypatch):
     assert len(outcomes) > len(reliable) > len(accurate) >= 10
     assert not [each for each in outcomes if each.silently_wrong]
     assert np.mean([each.within(3) for each in reliable]) >= 0.95
-    assert np.mean([each.reliable and each.estimate.error < 0.05 for each in accurate]) >= 0.9
+    assert np.mean([each.known_to_be_good for each in accurate]) >= 0.9

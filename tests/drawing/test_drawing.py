@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bmnet
-from tests import oracle, zoo
+from tests import known, oracle, zoo
 
 pytest.importorskip("matplotlib")
 
@@ -104,3 +104,16 @@ def test_a_missing_package_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match='its "draw" extra'):
         bmnet.RBM(4, 3).draw()
+
+
+def test_the_preconditioned_picture_is_of_the_preconditioned_network():
+    model = known.planar_glass("square", 10, 1)[0]
+    network, title = (
+        model.to_tensor_network(precondition=True),
+        model.draw(precondition=True).axes[1].get_title(),
+    )
+    assert (
+        title
+        == f"2D network, {network.Lx} × {network.Ly} sites"
+        != model.draw().axes[1].get_title()
+    )

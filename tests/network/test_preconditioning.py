@@ -5,7 +5,7 @@ import numpy as np
 from bmnet import RBM, Boundary
 from bmnet.network.gauge import row_means
 from bmnet.network.grid import fill_grid
-from bmnet.network.layout import plan_layout
+from bmnet.network.planning import plan_layout
 from tests import known
 
 
@@ -35,7 +35,7 @@ def test_a_quarter_of_a_columns_field_goes_at_each_end():
 def test_rows_of_two_kinds_are_mixed():
     kinds = np.random.default_rng(0).normal(0, 0.5, (2, 6))
     _, layout = layout_of(kinds.repeat(20, axis=0), np.zeros(40), np.zeros(6))
-    assert np.abs(np.cumsum(np.where(layout.rows < 20, 1, -1))).max() <= 2
+    assert np.abs(np.cumsum(np.where(np.argsort(layout.band[:40]) < 20, 1, -1))).max() <= 2
 
 
 def test_columns_that_interact_lie_side_by_side():
@@ -49,6 +49,8 @@ def test_fields_at_the_ends_help_a_model_with_one_mode(monkeypatch):
     weights = np.random.default_rng(0).normal(0.02, 0.05, (100, 14))
     model = RBM.from_arrays(weights, np.full(100, 1.5), np.zeros(14), units="spin")
     method, truth = Boundary(4, engine="compiled"), known.chain_log_z(model)
-    with_ends = model.log_z(method=method)
+    with_ends = model.estimate_log_z(method=method)
     monkeypatch.setattr("bmnet.network.gauge._END_SHARE", 0)
-    assert abs(with_ends - truth) < abs(model.with_beta(1).log_z(method=method) - truth) / 10
+    without = model.with_beta(1).estimate_log_z(method=method)
+    assert with_ends.details["spread"] < without.details["spread"] / 10
+    assert abs(with_ends.value - truth) < abs(without.value - truth)

@@ -26,6 +26,7 @@ from bmnet.diagnostics.findings import (
     Discrepancy,
     Finding,
     LowerBound,
+    NoisyEntries,
     ReverseRun,
     Rounding,
 )
@@ -120,7 +121,8 @@ class AIS(Method):
             result, draws = _anneal(self, spins.pruned, data_means)
             means, products, noise = draws.moments(spins)
             # An error in the weight of a mode is one in the moments too.
-            error = judge(Discrepancy(noise), after=result.verdict).error
+            entries = NoisyEntries(noise, len(means) + len(products))
+            error = judge(entries, Discrepancy(result.error)).error
             return Moments.of(result, means, products, error)
 
         def sample(spins: Spins, count: int, rng: np.random.Generator) -> Samples:

@@ -23,24 +23,25 @@ from bmnet.errors import InputError, Wording
 from bmnet.graph.inputs import check_count, check_real
 from bmnet.methods.ais.annealing import Annealer
 from bmnet.methods.ais.method import AIS
-from bmnet.methods.auto.trials import Budget, Trial, log_z_by
-from bmnet.methods.boundary.contraction import Contraction, contract, fuse
-from bmnet.methods.boundary.importance import ImportanceSampling, draw_seconds
-from bmnet.methods.boundary.method import Boundary
+from bmnet.methods.auto.trials import Approximation, Budget, Trial, log_z_by
+from bmnet.methods.boundary.checked import Checked, Plan
+from bmnet.methods.boundary.importance import ImportanceSampling, sampled_log_z
+from bmnet.methods.boundary.method import Boundary, contracted_log_z
 from bmnet.methods.boundary.sweep import Sweep, SweepOptions
 from bmnet.methods.closed_form import ClosedForm
 from bmnet.methods.enumerate.method import Enumerate, enumeration_seconds
 from bmnet.methods.enumerate.table import fits_a_table
 from bmnet.methods.exact.method import Exact
 from bmnet.methods.exact.plan import plan_contraction, survey
-from bmnet.network.layout import plan_layout
+from bmnet.methods.parts import Part, solver_by_parts
+from bmnet.network.grid import Grid
 from bmnet.runtime.limits import MAX_SECONDS
 
 T = TypeVar("T")
 
 # The thread count must not change a choice, so costs are reckoned for a fixed number of cores.
 _CORES = 2
-_LEAST_IMPORTANCE, _LEAST_AIS = ImportanceSampling(samples=1), AIS(steps=1, chains=1)
+_LEAST_BOUNDARY, _LEAST_AIS = Boundary(engine="compiled"), AIS(steps=1, chains=1)
 
 # Auto takes an exact route when its estimated time is within this share of the limit.
 _EXACT_SHARE = 0.6
@@ -103,6 +104,8 @@ class Auto(Method):
 
 # An approximation and its check take about this long, so an exact route that is faster is better.
 SECONDS_PER_CASE = 0.02
+# Components up to this size are summed exactly, unless there is no larger one.
+_SMALL_COMPONENT = 16
 
 
 def solver_for(method: Method, system: System, *, moments: bool = False) -> Solver:
@@ -115,7 +118,27 @@ def solver_for(method: Method, system: System, *, moments: bool = False) -> Solv
         if isinstance(method, Auto):
             seconds = max(seconds, method.seconds * system.share)
         method = _exact_route_for_cases(system, seconds, moments) or method
+    if system.is_single and len(parts := _parts(method, system.spins, moments)) > 1:
+        return solver_by_parts(system, parts)
     return method.prepare(system)
+
+
+def _parts(method: Method, spins: Spins, moments: bool) -> list[Part]:
+    """An approximation gets each large component alone, so that no other hides its faults."""
+    is_published = isinstance(method, Boundary) and not method.precondition
+    if is_published or isinstance(method, Exact | Enumerate):
+        return []
+    component = (spins if moments else spins.pruned).structure.component
+    sizes = np.bincount(component)
+    by_size = np.argsort(sizes, kind="stable")
+    large = by_size[-max(int(np.sum(sizes > _SMALL_COMPONENT)), 1) :]
+    if isinstance(method, Auto):
+        method = replace(method, tol=method.tol / len(large))
+    parts: list[Part] = [(component == number, method.prepare) for number in large]
+    small = ~np.isin(component, large)
+    return (
+        [(small, partial(solver_for, Exact(), moments=moments)), *parts] if small.any() else parts
+    )
 
 
 def exact_solver(system: System, seconds: float = math.inf) -> Solver | None:
@@ -244,7 +267,7 @@ class _Call:
 
     def _search(self) -> Trial:
         budget = self._budget
-        budget.load(_LEAST_IMPORTANCE)
+        budget.load(_LEAST_BOUNDARY)
         budget.load(_LEAST_AIS)
         part = Budget(_SEARCH_SHARE * (budget.left if budget.ran_out else budget.seconds))
         best = _Search(self._spins.pruned, self._options, part).run()
@@ -266,13 +289,14 @@ def _methods_for_moments(best: Trial) -> list[Method]:
         shorter = 4 if best.result.effective > _EVEN_SHARE * method.chains else 1
         steps = max(method.steps // shorter, 1)
         return [replace(method, steps=steps, chains=2 * shorter * method.chains)]
-    sampler = replace(method, samples=min(max(method.samples, 2**14), 2**18))
+    samples = method.samples if isinstance(method, ImportanceSampling) else 0
+    sampler = ImportanceSampling(method.max_bond, samples=min(max(samples, 2**14), 2**18))
     return [Boundary(method.max_bond, engine="compiled"), sampler]
 
 
 def _method_for_samples(best: Trial, count: int) -> Method:
     method = best.method
-    if isinstance(method, ImportanceSampling):
+    if not isinstance(method, AIS):
         return ImportanceSampling(method.max_bond)
     # Twice the effort of the search's best run, spread over the chains that are needed.
     steps = 2 * method.steps * method.chains // max(OVERSAMPLING * count, _CHAINS)
@@ -291,10 +315,12 @@ def _held_against(result: LogZ, best: Trial) -> LogZ:
 # ---- Auto's search, where no exact route fits ----
 
 _BONDS = (4, 8, 16, 32, 64, 128, 256)
-_PILOT_SAMPLES, _MAX_SAMPLES = 2048, 2**24
+_LEAST_CHECK_DRAWS, _PILOT_SAMPLES, _MAX_SAMPLES = 512, 2048, 2**24
 _PILOT_STEPS, _CHAINS, _MAX_CHAINS = 1000, 128, 2**14
 # The share of the time that one pilot may take, and of the time left that a last run aims for.
 _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
+# A contraction costs two sweeps and their brackets, and may take this share of the time.
+_SWEEPS, _BOND_SHARE = 2.5, 0.5
 # Aim a little below the tolerance, since the error is itself an estimate.
 _AIM = 0.85
 # Where a sweep discards less than this, doubling the bond once or twice has made it reliable.
@@ -310,7 +336,8 @@ class _Search:
     def __init__(self, spins: Spins, options: Auto, budget: Budget) -> None:
         self._spins, self._tol, self._seed, self._budget = spins, options.tol, options.seed, budget
         self._trials: list[Trial] = []
-        self._contractions: dict[int, Contraction] = {}
+        self._contractions: dict[int, Checked] = {}
+        self._plan = Plan(spins)
         self._step_cost = math.inf
 
     def run(self) -> Trial:
@@ -341,7 +368,8 @@ class _Search:
         return min((trial.cost_to_reach(self._tol) for trial in self._trials), default=math.inf)
 
     def _most_promising(self) -> Trial:
-        by_bond = {0 if isinstance(t.method, AIS) else t.method.max_bond: t for t in self._trials}
+        sampled = (trial for trial in self._trials if not isinstance(trial.method, Boundary))
+        by_bond = {0 if isinstance(t.method, AIS) else t.method.max_bond: t for t in sampled}
         latest = list(by_bond.values())
         cheapest = min(latest, key=lambda trial: trial.cost_to_reach(self._tol))
         # More steps can mend AIS, while more draws cannot mend a poor boundary.
@@ -352,40 +380,51 @@ class _Search:
         layout_seconds = _LAYOUT_SECONDS_PER_PAIR * max(len(spins.first), spins.size)
         if layout_seconds > _PILOT_SHARE * budget.seconds:
             return
-        budget.load(_LEAST_IMPORTANCE, spins.is_complex)
-        grid = budget.attempt(
-            lambda: fuse(spins, plan_layout(spins, precondition=True)), share=0.3, method="layout"
-        )
+        budget.load(_LEAST_BOUNDARY, spins.is_complex)
+        grid = budget.attempt(partial(self._plan.grid, spins), share=0.3, method="layout")
         if grid is None:
             return
         budget.tried.pop()
-        failures, discarded = 0, math.inf
+        # On a lattice, the error falls so fast with the bond that no sampler keeps up.
+        has_no_rival, failures, hopeful = spins.is_complex or grid.layout.is_geometric, 0, False
         for bond in _BONDS:
-            sweep = Sweep(grid, SweepOptions(bond))
-            cost = (sweep.seconds + _PILOT_SAMPLES * draw_seconds(grid, bond)) / _CORES
+            options = SweepOptions(bond)
+            sweep = Sweep(grid, self._plan.cells, options)
+            cost = _SWEEPS * sweep.seconds / _CORES + _LEAST_CHECK_DRAWS * sweep.draw_seconds
             # More time goes to a boundary that works or soon will, or that has no rival.
-            promising = spins.is_complex or self._cheapest_cost() < 100 * budget.seconds
-            promising = promising or discarded < _HOPEFUL_DISCARDED
-            allowed = (0.3 if promising else _PILOT_SHARE / 2**failures) * budget.seconds
+            promising = hopeful or has_no_rival or self._cheapest_cost() < 100 * budget.seconds
+            allowed = (_BOND_SHARE if promising else _PILOT_SHARE / 2**failures) * budget.seconds
             if self._done() or cost > min(allowed, self._cheapest_cost()):
                 return
-            what = {"method": ImportanceSampling.name, "max_bond": bond}
-            contraction = budget.attempt(partial(contract, sweep), share=0.6, **what)
-            if contraction is None:
+            method = Boundary(bond, engine="compiled")
+            work = partial(self._contract, grid, options)
+            if not self._try(method, work, cost, share=0.8, max_bond=bond):
                 return
-            self._contractions[bond], sweep_seconds = contraction, budget.tried.pop()["seconds"]
-            sampled = self._sample(bond, _PILOT_SAMPLES)
-            budget.tried[-1]["sweep_seconds"] = sweep_seconds
-            if not sampled:
-                return
-            failures = 0 if self._trials[-1].result.reliable else failures + 1
-            discarded = contraction.discarded
+            found, result = self._contractions[bond], self._trials[-1].result
+            # The draws that checked the contraction are a run of importance sampling too.
+            draws = found.weights.count
+            sampler = ImportanceSampling(bond, samples=draws)
+            sampled = sampled_log_z(self._plan, found, max_bond=bond, samples=draws)
+            seconds = draws * sweep.draw_seconds
+            self._trials.append(Trial(sampler, sampled, seconds / _CORES, seconds))
+            failures = 0 if result.reliable or sampled.reliable else failures + 1
+            hopeful = result.reliable or found.contraction.discarded < _HOPEFUL_DISCARDED
+            grid = found.contraction.sweep.grid
+
+    def _contract(self, grid: Grid, options: SweepOptions) -> LogZ:
+        found = self._plan.contract(grid, options, _PILOT_SAMPLES, self._next_seed(), is_check=True)
+        self._contractions[options.max_bond] = found
+        return contracted_log_z(self._plan, found)
 
     def _sample(self, bond: int, samples: int) -> bool:
-        method = ImportanceSampling(bond, samples=samples, seed=self._next_seed())
-        contraction = self._contractions[bond]
-        cost = samples * draw_seconds(contraction.fused, bond) / _CORES
-        work = partial(method._log_z_from, contraction)
+        method, plan = ImportanceSampling(bond, samples=samples, seed=self._next_seed()), self._plan
+        before = self._contractions[bond]
+
+        def work() -> LogZ:
+            found = plan.draw(before.contraction, samples, method.seed, modes=before.coverage.modes)
+            return sampled_log_z(plan, found, max_bond=bond, samples=samples, seed=method.seed)
+
+        cost = samples * before.contraction.sweep.draw_seconds / _CORES
         return self._try(method, work, cost, max_bond=bond, samples=samples)
 
     def _try_annealing(self) -> None:
@@ -400,9 +439,14 @@ class _Search:
         return self._try(method, work, cost, steps=steps, chains=chains)
 
     def _try(
-        self, method: ImportanceSampling | AIS, work: Callable[[], LogZ], cost: float, **effort: int
+        self,
+        method: Approximation,
+        work: Callable[[], LogZ],
+        cost: float,
+        share: float = 1.0,
+        **effort: int,
     ) -> bool:
-        result = self._budget.attempt(work, share=1.0, method=method.name, **effort)
+        result = self._budget.attempt(work, share=share, method=method.name, **effort)
         if result is not None:
             self._trials.append(Trial(method, result, cost, self._budget.last_seconds))
         return result is not None
@@ -424,6 +468,7 @@ class _Search:
         if isinstance(method, ImportanceSampling):
             samples = min(int(factor * method.samples), _MAX_SAMPLES)
             return samples > method.samples and self._sample(method.max_bond, samples)
+        assert isinstance(method, AIS)
         # Steps mend a missed mode and chains do not, so chains grow only once weights are even.
         even = trial.result.reliable and trial.result.effective > _EVEN_SHARE * method.chains
         chains = int(min(method.chains * (factor**0.5 if even else 1), _MAX_CHAINS))

@@ -15,22 +15,26 @@ from bmnet.core.spins import Spins
 from bmnet.errors import ContractionError, CostError
 from bmnet.methods.ais.method import AIS
 from bmnet.methods.boundary.importance import ImportanceSampling
+from bmnet.methods.boundary.method import Boundary
 from bmnet.runtime.progress import Stopped, time_limit
 
 T = TypeVar("T")
+Approximation = Boundary | ImportanceSampling | AIS
 
 
 @dataclass(frozen=True)
 class Trial:
     """``cost`` is the modelled time of the part that grows with effort; ``seconds`` is measured."""
 
-    method: ImportanceSampling | AIS
+    method: Approximation
     result: LogZ
     cost: float
     seconds: float
 
     def cost_to_reach(self, tol: float) -> float:
-        """Errors fall as the effort to the power −½."""
+        """Sampling errors fall as the effort to the power −½; a contraction's stays as it is."""
+        if self.method.seed is None:
+            return math.inf
         ratio = min(self.result.error / tol, 1e100)
         return self.cost * ratio**2 if self.result.reliable else math.inf
 

@@ -1,138 +1,198 @@
-"""Sweep a boundary MPS from the top and one from the bottom, and join them in the middle.
+"""Sweep a boundary MPS from the top and one from the bottom, and join them.
 
-With T the boundary of the rows above the middle cut, and B that of the rows below, Z ≈ ⟨T|B⟩. The
-bracket sums over the columns that cross the cut (Li, Pan, Zhou and Zhang 2021).
+Let Tₖ be the boundary above cut k, Bₖ that below it, and Mₖ the step between cuts k and k + 1. Any
+⟨Tₖ|Bₖ⟩ estimates Z, with every truncation's error in first order; the published algorithm takes the
+middle one (Li, Pan, Zhou and Zhang 2021). If both boundaries go on to the far side,
+
+    ln Z ≈ Σₖ ln ⟨Tₖ| Mₖ |Bₖ₊₁⟩ − Σₖ ln ⟨Tₖ|Bₖ⟩, the second sum over the inner cuts,
+
+corrects each truncation against the opposite boundary, and leaves a product of two errors. This is
+the Bethe free energy of the chain of steps (Wainwright and Jordan 2008, section 4.1).
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise, permutations
 
 import numpy as np
 
-from bmnet.core.spins import Spins
-from bmnet.errors import ContractionError
-from bmnet.methods.boundary.mps import BoundaryMPS, blank_boundary, overlaps
+from bmnet.methods.boundary.mps import BoundaryMPS, is_positive, right_overlaps
 from bmnet.methods.boundary.sweep import Sweep
-from bmnet.network.grid import fill_grid
-from bmnet.network.layout import Layout
-from bmnet.network.rows import SLOTS_PER_SITE, Fused
-from bmnet.runtime.progress import advance, tracking
+from bmnet.network.cells import DOWN, UP
+from bmnet.network.operators import Operator
+from bmnet.runtime.progress import advance, first_use
 from bmnet.runtime.tasks import map_tasks
 
-# Below this, starting a thread costs more than it saves.
-_THREADED_SECONDS = 0.012
+# Each side keeps about this much of its boundaries, and makes the others again when needed.
+_STORAGE_BYTES = 2**26
+# Those that the sampler needs would be made again for every block of draws, so more of them stay.
+_SAMPLER_STORAGE_BYTES = 2**29
+
+Visit = Callable[[int, BoundaryMPS, Operator, BoundaryMPS], None]
+"""Takes a step's number, the boundary on its near side, its operator and the far boundary."""
 
 
 @dataclass(frozen=True)
 class Half:
-    """The boundary MPSs met while absorbing rows from one side.
+    """The boundary MPSs met while absorbing steps from one side to the middle.
 
     Attributes:
-        xs: The rows that it absorbed, in order.
-        saved: The boundary as it was before ``xs[i]``, for some i.
+        near: The side on which these boundaries touch their steps.
+        saved: The boundary as it was before ``steps[i]``, for some i.
+        boundary: The one after the last step.
     """
 
-    downward: bool
-    xs: np.ndarray
+    sweep: Sweep
+    near: int
+    steps: range
     saved: dict[int, BoundaryMPS]
     boundary: BoundaryMPS
+
+    def retrace(self, wanted: np.ndarray | None = None) -> Iterator[tuple[int, BoundaryMPS]]:
+        """Yield each step, or those in a mask, with the boundary before it, from the middle out."""
+        stop = len(self.steps)
+        for start in sorted(self.saved, reverse=True):
+            steps, stop = self.steps[start:stop], start
+            while wanted is not None and steps and not wanted[steps[-1]]:
+                steps = steps[:-1]
+            if len(steps) > 1:
+                part = _travel(self.sweep, self.near, steps[:-1], self.saved[start])
+                yield steps[-1], part.boundary
+                yield from part.retrace(wanted)
+            elif steps:
+                yield steps[0], self.saved[start]
+
+
+@dataclass(frozen=True)
+class Brackets:
+    """Complex logarithms down the grid, each an estimate of ln Z: ⟨T|M|B⟩ and ⟨T|B⟩ in turn."""
+
+    logs: np.ndarray
+
+    @property
+    def second_order(self) -> complex:
+        return complex(self.logs[0] + self._corrections[1].sum())
+
+    @property
+    def _corrections(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the truncation of T, and of B, took from ln Z at each cut."""
+        steps, cuts = self.logs[::2], self.logs[1::2]
+        return _principal(steps[:-1] - cuts), _principal(steps[1:] - cuts)
+
+    @property
+    def spread(self) -> float:
+        """The range of the estimates, in nats and radians."""
+        logs = self.logs
+        if not np.isfinite(logs).all():
+            return math.inf
+        return math.hypot(np.ptp(logs.real), np.ptp(_principal(logs - logs[0]).imag))
+
+    @property
+    def both_sides(self) -> float:
+        """The largest geometric mean of the corrections to T above a cut and to B below it.
+
+        Only such a pair of truncations leaves an error, so a loss on one side alone does not count.
+        """
+        to_top, to_bottom = map(np.abs, self._corrections)
+        return float(np.sqrt(np.cumsum(to_top) * np.cumsum(to_bottom[::-1])[::-1]).max(initial=0))
+
+    @property
+    def non_positive(self) -> int:
+        """How many of the brackets of a real network are zero or negative."""
+        return int(np.sum(~is_positive(self.logs)))
 
 
 @dataclass(frozen=True)
 class Contraction:
+    """Both boundaries at the middle cut. The logarithms leave out the system's constant."""
+
     sweep: Sweep
     top: Half
     bottom: Half
-
-    @property
-    def fused(self) -> Fused:
-        return self.sweep.fused
+    _brackets: list[Brackets] = field(default_factory=list)
 
     @property
     def discarded(self) -> float:
-        """The relative squared norm that each truncation dropped, summed."""
-        return float(self.top.boundary.discarded + self.bottom.boundary.discarded)
-
-    @property
-    def log_value(self) -> complex:
-        """ln of the contracted network. The imaginary part is π where a real one is negative."""
-        idle_slots = int((~self.fused.crossing(self.fused.middle)).sum())
-        scales = (
-            self.top.boundary.log_scale + self.bottom.boundary.log_scale - idle_slots * np.log(2)
-        )
-        overlap, log_scale = self._overlaps[0][0].item(), self._overlaps[1]
-        if overlap == 0:
-            return complex(-np.inf)
-        return complex(
-            self.fused.grid.spins.constant + scales + log_scale + np.log(complex(overlap))
-        )
-
-    @property
-    def right_overlaps(self) -> list[np.ndarray]:
-        """For each y, the two boundaries joined from site y on, up to a factor."""
-        return self._overlaps[0]
+        return self.top.boundary.discarded + self.bottom.boundary.discarded
 
     @cached_property
-    def _overlaps(self) -> tuple[list[np.ndarray], float]:
-        return overlaps(self.top.boundary.sites, self.bottom.boundary.sites)
+    def middle(self) -> tuple[list[np.ndarray], complex]:
+        """The two boundaries joined from each site on, and ln ⟨T|B⟩."""
+        return right_overlaps(self.top.boundary, self.bottom.boundary)
+
+    def brackets(self, visit: Visit | None = None) -> Brackets:
+        """Carry each boundary on to the far side, past those that the other one left behind.
+
+        That is done once, unless ``visit`` is to see the boundaries at every step.
+        """
+        if visit is None and self._brackets:
+            return self._brackets[0]
+
+        def go_on(_: None, halves: tuple[Half, Half]) -> list[complex]:
+            return list(_go_on(*halves, visit))
+
+        tasks = [(self.bottom, self.top), (self.top, self.bottom)]
+        up, down = map_tasks(go_on, None, tasks, label="Correcting", max_threads=self.sweep.threads)
+        # A grid of one step has no lower half; its middle cut is the bottom, and exact.
+        self._brackets[:] = [Brackets(np.array([*up[::-1], self.middle[1], *(down or up[:1])]))]
+        return self._brackets[0]
 
 
-def one_sided_spread(contraction: Contraction) -> float:
-    """How far ln |Z| moves when either boundary goes on alone to the far side."""
-    fused, blank = contraction.fused, blank_boundary(contraction.fused)
-    values = [contraction.log_value.real - fused.grid.spins.constant.real]
-    for half, other in permutations((contraction.top, contraction.bottom)):
-        try:
-            with tracking("Contracting", math.inf):
-                boundary = contraction.sweep.absorb(half.boundary, other.xs[::-1], half.downward)
-        except ContractionError:
-            return math.inf
-        joined, log_scale = overlaps(boundary.sites, blank.sites)
-        # Every column has ended, so the boundary is a constant, which this averages.
-        log_scale += boundary.log_scale - blank.log_scale
-        values.append(log_scale if joined[0].any() else -math.inf)
-    return float(np.ptp(values)) if np.isfinite(values).all() else math.inf
+def _go_on(moving: Half, other: Half, visit: Visit | None) -> Iterator[complex]:
+    """Yield ln ⟨T|M|B⟩ for each of the other half's steps, and ln ⟨T|B⟩ for the cuts between."""
+    sweep, boundary, is_needed = moving.sweep, moving.boundary, True
+    for step, opposite in other.retrace():
+        operator = sweep.operators.of_step(step, moving.near)
+        if is_needed:
+            yield sweep.engine.log_bracket(boundary, operator, opposite)
+        # Against a boundary that lost nothing every correction is exact, and the brackets cancel.
+        is_needed = is_needed and opposite.discarded > 0
+        if visit is not None:
+            visit(step, boundary, operator, opposite)
+        if step == other.steps[0] or not (is_needed or visit):
+            return
+        boundary = sweep.absorb(boundary, step, moving.near)
+        if is_needed:
+            yield sweep.engine.log_overlap(boundary, opposite)
+        advance(1 / len(other.steps))
 
 
-def fuse(spins: Spins, layout: Layout) -> Fused:
-    """The published algorithm has a slot to a site."""
-    return Fused(fill_grid(spins, layout), SLOTS_PER_SITE if layout.preconditioned else 1)
+def contract(sweep: Sweep) -> Contraction:
+    """Take both boundaries to the middle."""
+    steps, middle = range(sweep.cells.steps), sweep.cells.middle
+    sweep.refuse_if_out_of_reach(min(len(steps), 8 * _capacity(sweep, _STORAGE_BYTES)))
+
+    def travel(_: None, way: tuple[int, range]) -> Half:
+        return _travel(sweep, *way, BoundaryMPS(), is_whole=True)
+
+    ways = [(UP, steps[:middle]), (DOWN, steps[middle:][::-1])]
+    with first_use(f"the {sweep.options.engine} engine"):
+        top, bottom = map_tasks(travel, None, ways, label="Contracting", max_threads=sweep.threads)
+    return Contraction(sweep, top, bottom)
 
 
-def contract(sweep: Sweep, *, save_every: int | None = None) -> Contraction:
-    """Boundaries are saved wherever a column ends, for the sampler, and every so many rows."""
-    fused = sweep.fused
-    rows = np.arange(fused.height)
-    journeys = []
-    for downward, xs in ((True, rows[: fused.middle]), (False, rows[fused.middle :][::-1])):
-        stops = fused.ending(xs, downward).sum(axis=1)
-        if save_every:
-            stops[::save_every] = 1
-        journeys.append((downward, xs, np.flatnonzero(stops).tolist()))
-    sweep.refuse_if_out_of_reach(sum(len(stops) for _, _, stops in journeys))
-    halves = map_tasks(_travel, sweep, journeys, label="Contracting", max_threads=threads(sweep))
-    return Contraction(sweep, *halves)
+def _travel(
+    sweep: Sweep, near: int, steps: range, boundary: BoundaryMPS, *, is_whole: bool = False
+) -> Half:
+    """Save evenly spaced boundaries, and on a ``is_whole`` side those that the sampler needs."""
+    keep = np.zeros(len(steps), bool)
+    if is_whole:
+        keep = sweep.cells.has_ends(near)[steps]
+        keep &= keep.sum() <= _capacity(sweep, _SAMPLER_STORAGE_BYTES)
+    keep[:: max(-(-len(steps) // _capacity(sweep, _STORAGE_BYTES)), 1)] = True
+    saved = {}
+    for i, step in enumerate(steps):
+        if keep[i]:
+            saved[i] = boundary
+        boundary = sweep.absorb(boundary, step, near)
+        advance(is_whole / len(steps))
+    return Half(sweep, near, steps, saved, boundary)
 
 
-def threads(sweep: Sweep) -> int:
-    """quimb holds the interpreter lock, so only the compiled engine gains from a second thread."""
-    return 2 if sweep.options.engine == "compiled" and sweep.seconds > _THREADED_SECONDS else 1
+def _principal(logs: np.ndarray) -> np.ndarray:
+    return logs.real + 1j * np.angle(np.exp(1j * logs.imag))
 
 
-def _travel(sweep: Sweep, journey: tuple[bool, np.ndarray, list[int]]) -> Half:
-    downward, xs, stops = journey
-    boundary, saved = blank_boundary(sweep.fused), {}
-    if 0 < len(xs) == len(stops):
-        # Every boundary is saved, and rows are much cheaper to build together than one by one.
-        rows = sweep.fused.rows(xs, downward)
-        for i in stops:
-            saved[i], boundary = boundary, sweep.absorb_rows(boundary, rows[i : i + 1])
-            advance(1 / len(xs))
-        return Half(downward, xs, saved, boundary)
-    for start, stop in pairwise([0, *stops, len(xs)]):
-        boundary = sweep.absorb(boundary, xs[start:stop], downward)
-        if stop < len(xs):
-            saved[stop] = boundary
-    return Half(downward, xs, saved, boundary)
+def _capacity(sweep: Sweep, storage: int) -> int:
+    return max(int(storage / sweep.boundary_bytes), 8)

@@ -1,48 +1,58 @@
 """Boundary contraction of the 2D network (Li, Pan, Zhou and Zhang 2021), with its error.
 
 ``contraction`` gives the value, from the boundary MPSs that ``sweep`` moves with either engine.
-``importance`` checks it, by draws from those boundaries.
+``checked`` draws from those boundaries, and searches for what they miss.
 """
 
-from dataclasses import KW_ONLY, dataclass
-from functools import cache
+import math
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from bmnet.core.draws import Draws
 from bmnet.core.estimate import LogZ
 from bmnet.core.solver import CaseByCase, Method, Moments, Solver, System
 from bmnet.core.spins import Spins
-from bmnet.diagnostics.findings import Allowance, Discrepancy, Rounding, SampledMoments
-from bmnet.diagnostics.modes import ModeFinder
+from bmnet.diagnostics.findings import (
+    Corrections,
+    CutSpread,
+    Discrepancy,
+    Finding,
+    LowerBound,
+    MissedWeight,
+    NonPositiveCuts,
+    Rounding,
+    SampledMoments,
+    SampledValue,
+)
 from bmnet.diagnostics.verdict import judge
 from bmnet.errors import InputError, Wording
 from bmnet.graph.inputs import check_count
-from bmnet.methods.boundary.contraction import Contraction, contract, fuse, one_sided_spread
-from bmnet.methods.boundary.importance import RAISE_MAX_BOND, resample, reweigh
-from bmnet.methods.boundary.marginals import row_moments, saving_interval
-from bmnet.methods.boundary.sweep import ENGINES, Sweep, SweepOptions, breakdown
-from bmnet.network.layout import plan_layout
+from bmnet.methods.boundary.checked import Checked, Plan
+from bmnet.methods.boundary.importance import RAISE_MAX_BOND, resample, sampled_log_z
+from bmnet.methods.boundary.marginals import contracted_moments
+from bmnet.methods.boundary.mps import is_positive
+from bmnet.methods.boundary.sweep import ENGINES, SweepOptions, breakdown
 from bmnet.runtime.backends import check_backend
 
 _CHECK_DRAWS, _CASE_CHECK_DRAWS = 512, 128
-_NOTHING, _ROUNDING = 1e-12, 1e-8
 
 
 @dataclass(frozen=True)
 class Boundary(Method):
     """Contract the 2D network from the top and the bottom, keeping each boundary as an MPS.
 
-    Each row is absorbed and the boundary is truncated to ``max_bond`` singular values; the two
-    boundaries are joined in the middle. The time is linear in the number of sites and cubic in
-    ``max_bond``. The value is deterministic. Its error comes from a seeded check, which draws
-    states from the boundaries, weighs them by the exact model, and searches for missed modes.
+    Each row is absorbed and the boundary is truncated to ``max_bond`` singular values. Both
+    boundaries cross the whole grid, and each truncation is corrected against the opposite one, so
+    the error is of second order. The time is linear in the number of sites and cubic in
+    ``max_bond``. The value is deterministic. Its error comes from how far the boundaries' overlap
+    moves from cut to cut. A seeded check also draws states from the boundaries, weighs them by the
+    exact model, and searches for missed modes.
 
     Args:
         max_bond: The number of singular values kept, D.
         engine: ``"quimb"``, or ``"compiled"`` for the same sweep in numba, several times faster
             once it has been compiled.
-        precondition: Gauge, reorder and fuse the network first, which leaves Z as it is. False
+        precondition: Gauge, reorder and fuse the network, and correct the truncations. False
             gives the published algorithm, which can be hundreds of nats off on trained models.
         backend: ``"torch"`` or ``"jax"`` to run the quimb engine on that library, in float64.
 
@@ -78,64 +88,85 @@ class Boundary(Method):
             )
 
     def prepare(self, system: System) -> Solver:
-        spins = system.spins.pruned
-        layout = cache(lambda: plan_layout(spins, precondition=self.precondition))
-        finder = cache(lambda: ModeFinder(spins))
+        # A pair whose coupling is zero needs a crossing only for its moment.
+        whole, pruned = (
+            Plan(each, precondition=self.precondition)
+            for each in (system.spins, system.spins.pruned)
+        )
         draws = _CHECK_DRAWS if system.is_single else _CASE_CHECK_DRAWS
         # Both engines do the same sweep, and a table of cases repays the wait for the compiler.
         many = system.cases >= 16 and self.backend is None
-        options = SweepOptions(self.max_bond) if many else self._options
+        options = SweepOptions(self.max_bond, "compiled" if many else self.engine, self.backend)
 
-        def contracted(spins: Spins) -> Contraction:
-            return contract(Sweep(fuse(spins.pruned, layout()), options))
+        def log_z(spins: Spins) -> LogZ:
+            return contracted_log_z(
+                pruned, pruned.contract(pruned.grid(spins.pruned), options, draws, 0, is_check=True)
+            )
+
+        def moments(spins: Spins) -> Moments:
+            found = whole.contract(whole.grid(spins), options, _CHECK_DRAWS, 0, is_check=True)
+            means, products, disagreement = contracted_moments(found.contraction)
+            result = contracted_log_z(whole, found)
+            check = _checked_moments(found, spins, np.concatenate([means, products]))
+            findings = Discrepancy(disagreement), check
+            return Moments.of(result, means, products, judge(*findings, after=result.verdict).error)
 
         return CaseByCase(
             system,
-            lambda spins: self._checked(contracted(spins), draws, finder())[0],
-            self._moments,
-            lambda spins, count, rng: resample(contracted(spins), spins, count, _CHECK_DRAWS, rng),
+            log_z,
+            moments,
+            lambda spins, count, rng: resample(pruned, spins, options, count, _CHECK_DRAWS, rng),
             max_threads=None,
         )
 
-    def _moments(self, spins: Spins) -> Moments:
-        sweep = Sweep(
-            fuse(spins, plan_layout(spins, precondition=self.precondition)), self._options
+
+def contracted_log_z(plan: Plan, found: Checked) -> LogZ:
+    """The second-order value, or the published one at the middle cut, with its verdict."""
+    spins, sweep, weights = found.spins, found.contraction.sweep, found.weights
+    layout, middle = sweep.grid.layout, found.contraction.middle[1]
+    details = {
+        "max_bond": sweep.options.max_bond,
+        "engine": sweep.options.engine,
+        "precondition": layout.preconditioned,
+        "backend": sweep.options.backend,
+        "grid": list(layout.shape),
+        "sampled_value": weights.log_mean,
+    } | found.details
+    is_sound = np.isfinite(middle) if spins.is_complex else is_positive(middle)
+    if not (is_sound or layout.preconditioned):
+        raise breakdown("came out non-positive or not finite", sweep.options.max_bond)
+    # With no logarithm at the middle, only the draws have a value to give; it comes flagged.
+    value = float((spins.constant + middle).real) if is_sound else weights.log_mean
+    if not (layout.preconditioned or spins.is_complex):
+        sampled = sampled_log_z(plan, found)
+        verdict = judge(Discrepancy(value - sampled.value), after=sampled.verdict)
+        return LogZ.of(value, verdict, Boundary.name, details)
+
+    brackets, coverage = found.contraction.brackets(), found.coverage
+    details["spread"] = spread = brackets.spread
+    non_positive = 0 if spins.is_complex else brackets.non_positive
+    truncation: Finding = CutSpread(spread)
+    if layout.preconditioned and math.isfinite(spread) and not non_positive:
+        value = float((spins.constant + brackets.second_order).real)
+        truncation = Corrections(
+            brackets.both_sides, spread, sweep.options.max_bond, plan.finder.glassy
         )
-        contraction = contract(sweep, save_every=saving_interval(sweep))
-        result, draws = self._checked(contraction, _CHECK_DRAWS, ModeFinder(spins))
-        means, products, disagreement = row_moments(contraction)
-        # Symmetry can hide a poor boundary from the means, so the draws check every entry.
-        *sampled, noise = draws.moments(spins)
-        found = np.concatenate([means, products])
-        gap = np.abs(found - np.concatenate(sampled)).max()
-        findings = Discrepancy(disagreement), SampledMoments(gap, noise, np.abs(found).max())
-        return Moments.of(result, means, products, judge(*findings, after=result.verdict).error)
+    findings: list[Finding] = [
+        NonPositiveCuts(non_positive),
+        truncation,
+        MissedWeight(coverage.missed, coverage.at_modes),
+        Rounding((spins.magnitude + spins.size) * len(brackets.logs) ** 0.5),
+        SampledValue(value - weights.log_mean, weights, spread if spins.is_complex else math.inf),
+    ]
+    if not spins.is_complex:
+        findings.append(LowerBound(coverage.bound, value))
+    return LogZ.of(value, judge(*findings), Boundary.name, details)
 
-    @property
-    def _options(self) -> SweepOptions:
-        return SweepOptions(self.max_bond, self.engine, self.backend)
 
-    def _checked(
-        self, contraction: Contraction, draws: int, finder: ModeFinder
-    ) -> tuple[LogZ, Draws]:
-        value, spins = contraction.log_value, contraction.fused.grid.spins
-        if not np.isfinite(value) or (value.imag and not spins.is_complex):
-            raise breakdown("came out non-positive or not finite", self.max_bond)
-        check = reweigh(contraction, draws, 0, finder=finder)
-        verdict = judge(Discrepancy(value.real - check.weights.log_mean), after=check.verdict)
-        if spins.is_complex and contraction.discarded < _NOTHING and check.missed < 0.01:
-            # Phases cancel among the draws at any bond size, while only rounding is left to check.
-            spread = one_sided_spread(contraction)
-            if spread < _ROUNDING:
-                verdict = judge(
-                    Allowance(spread + check.missed), Rounding(spins.magnitude + spins.size)
-                )
-        details = {
-            "max_bond": self.max_bond,
-            "engine": self.engine,
-            "precondition": self.precondition,
-            "backend": self.backend,
-            "grid": list(contraction.fused.layout.shape),
-            "sampled_value": check.weights.log_mean,
-        }
-        return LogZ.of(value.real, verdict, self.name, details | check.details), check.draws
+def _checked_moments(found: Checked, spins: Spins, ours: np.ndarray) -> SampledMoments:
+    """Symmetry can hide a poor boundary from the means, so the draws check every entry."""
+    *weighted, noise = found.draws.moments(spins)
+    *plain, _ = replace(found.draws, log_weights=np.zeros(found.weights.count)).moments(spins)
+    sampled = np.concatenate(weighted)
+    shift, gap = (np.abs(each - sampled).max() for each in (np.concatenate(plain), ours))
+    return SampledMoments(shift, gap, noise, np.abs(ours).max())

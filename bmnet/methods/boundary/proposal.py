@@ -1,167 +1,238 @@
-"""The boundaries as a distribution over the columns' states, for importance sampling.
+"""The boundaries as a distribution q over the columns' states, for importance sampling.
 
 The columns that cross the middle are drawn from the product of the two boundaries, site by site
-(Ferris and Vidal 2012).
-From there we walk outward: a column that ended after some row is drawn from the boundary saved
-before that row, times the row, given the columns known so far. Truncation can make a conditional
-negative, so the proposal uses its size, plus a floor. The exact weights then correct for both.
+(Ferris and Vidal 2012). From there we go outward: the columns that end in a step are drawn from the
+boundary before that step, times its operator, given the columns on its other side. Truncation can
+make a conditional negative, so q uses its size, plus a floor. The exact weights correct for both.
 """
+
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from bmnet.methods.boundary.contraction import Contraction
 from bmnet.methods.boundary.mps import BoundaryMPS
+from bmnet.network.cells import DOWN
+from bmnet.network.operators import Operator
+from bmnet.runtime.progress import advance
 
 _MAX_FLOOR, _MIN_FLOOR = 1e-4, 1e-15
+# Up to this many entries, copying a matrix for each draw is faster than a loop over the matrices.
+_GATHERED_ENTRIES = 2**18
+_POWERS = 1 << np.arange(16)[::-1]
 
 
 class Proposal:
     def __init__(self, contraction: Contraction) -> None:
-        self.contraction, self.fused = contraction, contraction.fused
+        self._contraction, self._cells = contraction, contraction.sweep.cells
         self.floor = min(contraction.discarded, _MAX_FLOOR) + _MIN_FLOOR
-        self.is_column = self.fused.layout.wires.is_column
-        # Where no column passes, column_at is −1, which lands on a spare place at the end.
-        self._place = np.append(np.cumsum(self.is_column) - 1, -1)
+        self.is_column = self._cells.layout.wires.is_column
+        self._place = np.cumsum(self.is_column) - 1
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return ±1 states, (count, columns), and ln q of each."""
-        walk = self._walk(_Walk(np.ones((count, self.is_column.sum())), rng, self.floor))
-        return 1 - 2 * walk.bits[:, :-1], walk.log_q
+        walk = self._walk(np.zeros((self.is_column.sum(), count), np.int8), rng)
+        return 1 - 2 * walk.bits.T, walk.log_q
 
     def log_probability(self, states: np.ndarray) -> np.ndarray:
-        return self._walk(_Walk(states, None, self.floor)).log_q
+        return self._walk(np.ascontiguousarray(states.T < 0).view(np.int8), None).log_q
 
-    def _walk(self, walk: "_Walk") -> "_Walk":
+    def _walk(self, bits: np.ndarray, rng: np.random.Generator | None) -> "_Walk":
+        walk = _Walk(bits, np.zeros(bits.shape[1]), rng, self.floor)
         self._cross_middle(walk)
-        for half in (self.contraction.top, self.contraction.bottom):
-            for step in sorted(half.saved, reverse=True):
-                self._cross_row(walk, half.saved[step], half.xs[step : step + 1], half.downward)
+        for half in (self._contraction.top, self._contraction.bottom):
+            for step, boundary in half.retrace(self._cells.has_ends(half.near)):
+                operator = half.sweep.operators.of_step(step, half.near)
+                self._cross_step(walk, self._cells.of_step(step), boundary, operator)
+                advance()
         return walk
 
     def _cross_middle(self, walk: "_Walk") -> None:
-        fused, contraction = self.fused, self.contraction
-        crossing = fused.crossing(fused.middle)
-        places = np.where(crossing, self._place[fused.layout.column_at[fused.middle - 1]], -1)
+        contraction, cells = self._contraction, self._cells
+        crossing = cells.crossing(cells.middle - 1, DOWN)
         # States that agree so far share their vectors, and ``path`` says which those are.
         upper = lower = np.ones((1, 1))
-        path = np.zeros(walk.size, int)
-        for y, slots in enumerate(fused.slots):
+        path = np.zeros(len(walk.log_q), int)
+        for y, cell in enumerate(crossing):
             a, b = contraction.top.boundary.sites[y], contraction.bottom.boundary.sites[y]
-            states = walk.options(places[slots], crossing[slots])[0]
-            a, b = a[:, states], b[:, states]
-            weights = _weights(upper, lower, a, b, contraction.right_overlaps[y + 1])
-            choice = walk.choose(weights[path], places[slots][crossing[slots]])
-            if y < len(fused.slots) - 1:
-                taken, path = np.unique(path * len(states) + choice, return_inverse=True)
-                before, choice = np.divmod(taken, len(states))
-                upper, lower = _step(upper[before], a, choice), _step(lower[before], b, choice)
+            weights = _joined(upper, lower, a, b, contraction.middle[0][y + 1])
+            choice = walk.choose(weights[path], self._place[cells.members.on_side(cell, DOWN)])
+            if cell != crossing[-1]:
+                taken, path = np.unique(path * a.shape[1] + choice, return_inverse=True)
+                before, choice = np.divmod(taken, a.shape[1])
+                upper, lower = (
+                    _rescaled(_times(vectors[before, None], site.swapaxes(0, 1), choice)[:, 0])
+                    for vectors, site in ((upper, a), (lower, b))
+                )
 
-    def _cross_row(
-        self, walk: "_Walk", boundary: BoundaryMPS, xs: np.ndarray, downward: bool
+    def _cross_step(
+        self, walk: "_Walk", cells: range, boundary: BoundaryMPS, operator: Operator
     ) -> None:
-        fused = self.fused
-        ending = fused.ending(xs, downward)[0]
-        if not ending.any():
-            return
-        terms = fused.rows(xs, downward).terms[0]
-        places = self._place[fused.layout.column_at[xs[0]]]
-        options = [walk.options(places[slots], ending[slots]) for slots in fused.slots]
-        drawn = [y for y, states in enumerate(options) if states.shape[1] > 1]
-        # Vectors are (states, term, bond). rights[y] sums over what is still unknown beyond site y.
-        rights = {len(options) - 1: np.ones((walk.size, 2, 1))}
-        for y in range(len(options) - 1, drawn[0], -1):
-            mirrored = boundary.sites[y].transpose(2, 1, 0)
-            rights[y - 1] = _rescaled(_branch(rights[y], mirrored, terms[:, y], options[y]).sum(1))
-        left = np.ones((walk.size, 2, 1))
-        for y in range(drawn[-1] + 1):
-            branches = _branch(left, boundary.sites[y], terms[:, y], options[y])
-            choice = np.zeros(walk.size, int)
-            if y in drawn:
-                flat = branches.reshape(walk.size, branches.shape[1], -1)
-                weights = (flat @ rights[y].reshape(walk.size, -1, 1))[:, :, 0]
-                choice = walk.choose(weights, places[fused.slots[y]][ending[fused.slots[y]]])
-            left = _rescaled(branches[np.arange(walk.size), choice])
+        """Vectors are (draws, wires, bond): from the right, then from the left while drawing."""
+        count, sites = len(walk.log_q), boundary.sites_at(operator, operator.near)
+        given = [self._given(walk, cell, operator, y, sites[y]) for y, cell in enumerate(cells)]
+        right, beyond = np.ones((count, 1, 1)), []
+        for cell in given[:0:-1]:
+            _, left_wires, states, right_wires = cell.weights.shape
+            beyond.append(cell.weights.reshape(-1, left_wires * states, right_wires) @ right)
+            matrices = cell.sites.reshape(*cell.sites.shape[:2], -1).swapaxes(1, 2)
+            right = _rescaled(
+                _times(beyond[-1].reshape(count, left_wires, -1), matrices, cell.kept)
+            )
+
+        # The first site may have a thousand states, so its only bond is summed first.
+        cell, each = given[0], np.arange(count)
+        ends, weights = (
+            cell.sites[:, 0],
+            np.broadcast_to(cell.weights[:, 0], (count, *cell.weights.shape[2:])),
+        )
+        half = _times(right, ends.swapaxes(1, 2), cell.kept)
+        choice = walk.choose(np.einsum("nbe,neb->ne", half, weights), cell.places)
+        left = weights[each, choice][:, :, None] * ends[cell.kept, choice][:, None]
+        for cell in given[1:]:
+            matrices = cell.sites.reshape(*cell.sites.shape[:2], -1)
+            half = _times(_rescaled(left), matrices, cell.kept)
+            half = half.reshape(*half.shape[:2], *cell.sites.shape[2:])
+            choice = walk.choose(
+                np.einsum("naer,naer->ne", half, beyond.pop().reshape(half.shape)), cell.places
+            )
+            left = (
+                cell.weights[each % len(cell.weights), :, choice].swapaxes(1, 2)
+                @ half[each, :, choice]
+            )
+
+    def _given(
+        self, walk: "_Walk", cell: int, operator: Operator, y: int, site: np.ndarray
+    ) -> "_Cell":
+        members = self._cells.members
+        own = slice(members.starts[cell], members.starts[cell + 1])
+        split = _split(members.sides[own].tobytes(), operator.near, operator.far)
+        (a, _, d, b), (left, near, far, right), values = operator.cell(y)
+        weights = np.zeros((d, a, split.near.shape[1], b), values.dtype)
+        weights[far, left, split.ending_of_near[near], right] = values
+        places = self._place[members.spin[own]]
+        known = walk.number(places[split.is_far])
+        sites = site[:, split.near].swapaxes(0, 1)
+        return _Cell(
+            sites,
+            split.kept_of_far[known],
+            weights[known] if d > 1 else weights,
+            places[split.is_ending],
+        )
 
 
+@dataclass(frozen=True)
+class _Cell:
+    """A cell and its site, once the columns on the far side are known.
+
+    Attributes:
+        sites: (state of the columns that go on, left bond, state of those that end, right bond).
+        kept: The first of those two states, for each draw.
+        weights: (draws or 1, left wires, state of the columns that end, right wires).
+        places: Those of the columns that end.
+    """
+
+    sites: np.ndarray
+    kept: np.ndarray
+    weights: np.ndarray
+    places: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Split:
+    """A cell's near index, as a table over the columns that go on and those that end."""
+
+    is_far: np.ndarray
+    is_ending: np.ndarray
+    near: np.ndarray
+    ending_of_near: np.ndarray
+    kept_of_far: np.ndarray
+
+
+@lru_cache(maxsize=4096)
+def _split(sides: bytes, near: int, far: int) -> _Split:
+    is_near, is_far = (np.frombuffer(sides, int) >> side & 1 > 0 for side in (near, far))
+
+    def by_kept(present: np.ndarray) -> np.ndarray:
+        kept, numbers = (is_near & is_far)[present], np.arange(2 ** present.sum())
+        table = numbers.reshape([2] * len(kept)).transpose(np.argsort(~kept, kind="stable"))
+        return table.reshape(2 ** kept.sum(), -1)
+
+    nears, fars = by_kept(is_near), by_kept(is_far)
+    ending, kept = np.argsort(nears, None) % nears.shape[1], np.argsort(fars, None) // fars.shape[1]
+    return _Split(is_far, is_near & ~is_far, nears, ending, kept)
+
+
+@dataclass
 class _Walk:
-    """States as bits (1 for −1), and their ln q so far. With ``rng``, they are being drawn."""
+    """States as bits (columns, draws), 1 for −1, and their ln q so far. ``rng`` draws them."""
 
-    def __init__(self, states: np.ndarray, rng: np.random.Generator | None, floor: float) -> None:
-        self.size, self.rng, self.floor = len(states), rng, floor
-        self.bits = np.zeros((self.size, states.shape[1] + 1), np.int8)
-        self.bits[:, :-1] = states < 0
-        self.log_q = np.zeros(self.size)
+    bits: np.ndarray
+    log_q: np.ndarray
+    rng: np.random.Generator | None
+    floor: float
 
-    def options(self, places: np.ndarray, unknown: np.ndarray) -> np.ndarray:
-        """List the states of a site that agree with its known slots, as (states, options)."""
-        values = 1 << np.arange(len(places))[::-1]
-        numbers = np.arange(2 * values[0])
-        free = numbers[numbers & int(values[~unknown].sum()) == 0]
-        return (self.bits[:, places[~unknown]] @ values[~unknown])[:, None] + free
+    def number(self, places: np.ndarray) -> np.ndarray:
+        """The joint state of these columns, with the first the slowest."""
+        return _POWERS[len(_POWERS) - len(places) :] @ self.bits[places]
 
     def choose(self, weights: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Pick an option for each state: at random, or the one that it has."""
-        sizes, ones = np.abs(weights), np.ones(weights.shape[1])
-        totals = sizes @ ones
+        """Pick a joint state of these columns for each draw: at random, or the one that it has."""
+        count, states = weights.shape
+        if states == 1:
+            return np.zeros(count, int)
+        sizes = np.abs(weights)
+        if states > 64:  # in two halves, since a running sum over all the states is slow
+            slow = len(places) // 2
+            sizes = sizes.reshape(count, 2**slow, -1)
+            totals = sizes.reshape(-1, sizes.shape[2]) @ np.ones(sizes.shape[2])
+            first = self.choose(totals.reshape(count, -1), places[:slow])
+            return first * sizes.shape[2] + self.choose(
+                sizes[np.arange(count), first], places[slow:]
+            )
         # A given state may lie where the boundaries vanish; any distribution will do there.
-        sizes += np.where(totals > 1e-290, totals * (self.floor / len(ones)), 1.0)[:, None]
-        totals, shifts = sizes @ ones, np.arange(len(places))[::-1]
-        if self.rng is not None:
-            thresholds = self.rng.random(self.size) * totals
-            drawn = (sizes[:, :-1].cumsum(axis=1) <= thresholds[:, None]).sum(axis=1)
-            self.bits[:, places] = (drawn[:, None] >> shifts) & 1
-        choice = self.bits[:, places] @ (1 << shifts)
-        self.log_q += np.log(sizes[np.arange(self.size), choice] / totals)
+        sizes += sizes @ np.full((states, 1), self.floor / states) + 1e-290
+        if self.rng is None:
+            choice, totals = self.number(places), sizes @ np.ones(states)
+        else:
+            cumulative = sizes.cumsum(axis=1)
+            totals = cumulative[:, -1]
+            choice = (cumulative >= (self.rng.random(count) * totals)[:, None]).argmax(axis=1)
+            self.bits[places] = choice & _POWERS[-len(places) :, None] > 0
+        self.log_q += np.log(sizes[np.arange(count), choice] / totals)
         return choice
 
 
-def _spread(vectors: np.ndarray, site: np.ndarray) -> np.ndarray:
-    """(n, left) times (left, s, right), for every s."""
-    return (vectors @ site.reshape(len(site), -1)).reshape(len(vectors), *site.shape[1:])
-
-
-def _weights(
+def _joined(
     upper: np.ndarray, lower: np.ndarray, a: np.ndarray, b: np.ndarray, beyond: np.ndarray
 ) -> np.ndarray:
-    """Join the two boundaries for each pair of vectors and each state of a site: (n, s)."""
+    """Join the boundaries for each pair of vectors and each state of a site: (pairs, states)."""
     if beyond.size == 1:
-        return (upper @ a[:, :, 0]) * (lower @ b[:, :, 0])
-    joined = (a.reshape(-1, a.shape[2]) @ beyond).reshape(len(a), a.shape[1], -1)
-    core = joined.swapaxes(0, 1) @ b.transpose(1, 2, 0)
-    return (_spread(upper, core.swapaxes(0, 1)) @ lower[:, :, None])[:, :, 0]
+        weights = upper @ a[:, :, 0]
+        return np.multiply(weights, lower @ b[:, :, 0], out=weights)
+    half = (a.reshape(-1, a.shape[2]) @ beyond).reshape(len(a), a.shape[1], -1)
+    core = (half.swapaxes(0, 1) @ b.transpose(1, 2, 0)).swapaxes(0, 1)
+    half = (upper @ core.reshape(len(a), -1)).reshape(len(upper), a.shape[1], -1)
+    return (half @ lower[:, :, None])[:, :, 0]
 
 
-def _groups(keys: np.ndarray) -> list[np.ndarray]:
-    order = np.argsort(keys, kind="stable")
-    ends = (np.flatnonzero(np.diff(keys[order])) + 1).tolist()
-    return [order[a:b] for a, b in zip([0, *ends], [*ends, len(keys)], strict=True)]
-
-
-def _step(vectors: np.ndarray, site: np.ndarray, choice: np.ndarray) -> np.ndarray:
-    """Multiply each vector by the site's matrix for its own choice."""
-    if site.size * len(choice) <= 2**19:
-        return _rescaled(_spread(vectors, site)[np.arange(len(choice)), choice])
-    result = np.empty((len(vectors), site.shape[2]), site.dtype)
-    for group in _groups(choice):
-        result[group] = vectors[group] @ site[:, choice[group[0]]]
-    return _rescaled(result)
-
-
-def _branch(
-    vectors: np.ndarray, site: np.ndarray, terms: np.ndarray, options: np.ndarray
-) -> np.ndarray:
-    """Take (n, term, left) through a site of boundary times row: (n, option, term, right)."""
-    count, width = options.shape
-    result = np.empty((count, 2, width, site.shape[2]), site.dtype)
-    for group in _groups(options[:, 0]):
-        matrices = site[:, options[group[0]]].reshape(len(site), -1)
-        result[group] = (vectors[group].reshape(-1, len(site)) @ matrices).reshape(
-            -1, *result.shape[1:]
-        )
-    return result.swapaxes(1, 2) * terms.T[options][..., None]
+def _times(vectors: np.ndarray, matrices: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """vectors[n] @ matrices[which[n]] for each draw n, where vectors[n] has a few rows."""
+    count, rows, size = vectors.shape
+    if len(matrices) == 1:
+        return (vectors.reshape(-1, size) @ matrices[0]).reshape(count, rows, -1)
+    if (count - 16 * len(matrices)) * matrices[0].size <= _GATHERED_ENTRIES:
+        return vectors @ matrices[which]
+    result = np.empty((count, rows, matrices.shape[2]), np.result_type(vectors, matrices))
+    order = np.argsort(which, kind="stable")
+    for group in np.split(order, 1 + np.flatnonzero(np.diff(which[order]))):
+        product = vectors[group].reshape(-1, size) @ matrices[which[group[0]]]
+        result[group] = product.reshape(len(group), rows, -1)
+    return result
 
 
 def _rescaled(vectors: np.ndarray) -> np.ndarray:
     flat = vectors.reshape(len(vectors), -1)
-    sizes = np.abs(flat) @ np.ones(flat.shape[1])
-    return (flat / np.where(sizes > 0, sizes, 1)[:, None]).reshape(vectors.shape)
+    sizes = np.abs(flat) @ np.ones(flat.shape[1]) + 1e-300
+    return (flat / sizes[:, None]).reshape(vectors.shape)

@@ -1,27 +1,31 @@
-"""Move a boundary MPS across rows, with either engine, and know beforehand what that costs.
+"""Move a boundary MPS across the steps of a grid, with either engine, and know what that costs.
 
-Absorbing a row multiplies the boundary by that row's two terms, which doubles every bond. Each bond
-is then cut back to its ``max_bond`` largest singular values (Schollwöck 2011, section 4.5).
+Absorbing a step multiplies the boundary by its operator, which widens every bond by the rows that
+cross it. Each bond is then cut back to its ``max_bond`` largest singular values (Schollwöck 2011,
+section 4.5).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from bmnet.errors import ContractionError, CostError, Wording, worded
-from bmnet.methods.boundary.ends import Ends
 from bmnet.methods.boundary.mps import BoundaryMPS
-from bmnet.network.rows import Fused, Rows, bond_limits
+from bmnet.network.cells import DOWN, LEFT, RIGHT, UP, Cells
+from bmnet.network.grid import Grid
+from bmnet.network.operators import Operators
 from bmnet.runtime.limits import MAX_SECONDS, describe_bytes, describe_time, memory_limit
-from bmnet.runtime.progress import advance, first_use
+from bmnet.runtime.progress import advance
 
 ENGINES = ("quimb", "compiled")
-# An engine gets about this much work at a time, so that Ctrl-C is heard.
-_CHUNK_SECONDS = 0.1
-# Below this bond size, the wide bonds that joined ends leave would slow the sampler.
-_JOINING_BOND = 8
+# Smaller singular values are mostly rounding, which the later rows of a glass can multiply by e²⁰.
+# The published algorithm keeps all that are not zero.
+_CUTOFF, _PUBLISHED_CUTOFF = 1e-13, 1e-16
+# Below this, starting a thread costs more than it saves.
+_THREADED_SECONDS = 0.004
+_QUIMB_CELL_SECONDS = 8e-4
 
 
 @dataclass(frozen=True)
@@ -32,64 +36,93 @@ class SweepOptions:
 
 
 class Sweep:
-    """Moves boundaries over one grid."""
+    """Moves boundaries over one grid. ``cells`` are those of its layout."""
 
-    def __init__(self, fused: Fused, options: SweepOptions) -> None:
-        self.options, self.fused = options, fused
-        self._ends = Ends(fused.dims, fused.dims.max() > 2 and options.max_bond >= _JOINING_BOND)
-        self._limits = bond_limits(self._ends.dims, fused.height, options.max_bond)
+    def __init__(self, grid: Grid, cells: Cells, options: SweepOptions) -> None:
+        self.grid, self.cells, self.options = grid, cells, options
+        self._max_bond = min(options.max_bond, 2**40)
+        self._cutoff = _CUTOFF if grid.layout.preconditioned else _PUBLISHED_CUTOFF
 
-    def absorb(self, boundary: BoundaryMPS, xs: np.ndarray, downward: bool) -> BoundaryMPS:
-        """Absorb the rows ``xs``, in that order. Progress counts half the grid as 1."""
-        step = max(1, min(int(_CHUNK_SECONDS * self.fused.height / self.seconds), 256))
-        for start in range(0, len(xs), step):
-            rows = self.fused.rows(xs[start : start + step], downward)
-            boundary = self.absorb_rows(boundary, rows)
-            advance(len(rows) / self.fused.middle)
-        return boundary
+    @cached_property
+    def operators(self) -> Operators:
+        return Operators(self.grid, self.cells)
 
-    def absorb_rows(self, boundary: BoundaryMPS, rows: Rows) -> BoundaryMPS:
-        ends, options = self._ends, self.options
+    @cached_property
+    def engine(self) -> Any:
+        """A module with ``absorb``, ``log_bracket`` and ``log_overlap``; each is slow to import."""
+        if self.options.engine == "quimb":
+            from bmnet.methods.boundary import quimb_engine
+
+            return quimb_engine
+        from bmnet.methods.boundary import kernel
+
+        return kernel
+
+    def absorb(self, boundary: BoundaryMPS, step: int, near: int) -> BoundaryMPS:
+        """Take a boundary across a step, which it touches on the side ``near``."""
+        operator, options = self.operators.of_step(step, near), self.options
         try:
-            with first_use(f"the {options.engine} engine"):
-                found = self._engine()(
-                    ends.join(boundary.sites), *ends.terms(rows), self._limits, options.backend
-                )
+            found = self.engine.absorb(
+                boundary, operator, self._max_bond, self._cutoff, options.backend
+            )
         except np.linalg.LinAlgError as error:
             raise breakdown(f"failed ({error})", options.max_bond) from error
-        log_scale = boundary.log_scale + rows.log_scales.sum() + found.log_scale
-        if not np.isfinite(log_scale):
+        if not np.isfinite(found.log_scale):
             raise breakdown("left the range of a float", options.max_bond)
-        return BoundaryMPS(ends.split(found.sites), log_scale, boundary.discarded + found.discarded)
+        advance()
+        return found
 
     @cached_property
     def seconds(self) -> float:
-        """The estimated time for all the rows on one core."""
-        dims, left, right = self._ends.dims, self._bonds[:-1], self._bonds[1:]
-        products = float(dims @ (left * right * (left + right)))
-        factorings = float(np.sum(right**2 * (100 + right)))
-        slowdown = 3 if self.fused.grid.spins.is_complex else 1
+        """The estimated time for one boundary to cross the whole grid, on one core."""
+        shapes, (left, right) = self.cells.shapes, self._bonds
+        wide_left, wide_right = left * shapes[:, LEFT], right * shapes[:, RIGHT]
+        products = float(shapes[:, DOWN] @ (wide_left * wide_right * (wide_left + wide_right))) / 8
+        factorings = float(np.sum(wide_right**2 * (200 + wide_right))) / 8
+        slowdown = 3 if self.grid.spins.is_complex else 1
         if self.options.engine == "quimb":
-            row = 8e-4 * len(dims) + slowdown * (3e-9 * products + 8e-9 * factorings)
-        else:
-            row = 4e-5 * len(dims) + slowdown * (9e-10 * products + 6e-9 * factorings)
-        return self.fused.height * row
+            return _QUIMB_CELL_SECONDS * len(shapes) + slowdown * (
+                2e-9 * products + 8e-9 * factorings
+            )
+        return 4e-5 * len(shapes) + slowdown * (9e-10 * products + 6e-9 * factorings)
+
+    @cached_property
+    def draw_seconds(self) -> float:
+        """The estimated time of one draw from the boundaries, on one core."""
+        cells, (left, right) = self.cells, self._bonds
+        visited = cells.has_ends(UP)[cells.step_of_cell] | (cells.step_of_cell == cells.middle)
+        states = cells.shapes[:, [UP, DOWN]].max(axis=1)
+        each = 1.5e-6 + states * (2e-8 + 2e-10 * left * right * cells.shapes[:, RIGHT])
+        return (
+            float(each[visited].sum())
+            + 2e-8 * self.grid.spins.size
+            + 1e-10 * len(self.grid.spins.first)
+        )
 
     @property
+    def threads(self) -> int:
+        """The two boundaries move side by side, if there is work enough outside the interpreter."""
+        if self.options.engine == "quimb":
+            return 2 if self.seconds > 1.2 * _QUIMB_CELL_SECONDS * len(self.cells.shapes) else 1
+        return 2 if self.seconds > _THREADED_SECONDS else 1
+
+    @cached_property
     def boundary_bytes(self) -> float:
-        entries = self._bonds[:-1] @ (self._ends.dims * self._bonds[1:])
-        return self.fused.grid.couplings.itemsize * float(entries)
+        """The size of the largest boundary."""
+        left, right = self._bonds
+        entries = np.bincount(self.cells.step_of_cell, left * self.cells.shapes[:, DOWN] * right)
+        return self.grid.fields.itemsize * float(entries.max())
 
     def refuse_if_out_of_reach(self, stored: int) -> None:
-        # Both boundaries at doubled bonds, with LAPACK's work space and the sampler's.
-        needed = self.boundary_bytes * (24 + stored) + 8 * 40 * self._bonds.max() ** 2
-        if needed > memory_limit() or self.seconds > MAX_SECONDS:
-            height, width = self.fused.layout.shape
+        # Both boundaries at wider bonds, with LAPACK's work space and the sampler's.
+        needed = self.boundary_bytes * (24 + stored) + 8 * 40 * self._bonds[0].max() ** 2
+        if needed > memory_limit() or 2 * self.seconds > MAX_SECONDS:
+            height, width = self.grid.layout.shape
             raise worded(
                 CostError,
                 _bond(self.options.max_bond),
                 f" on a grid of {height} × {width} needs about {describe_bytes(needed)} of memory "
-                f"and {describe_time(self.seconds)}; the limits are "
+                f"and {describe_time(2 * self.seconds)}; the limits are "
                 f"{describe_bytes(memory_limit())} and {describe_time(MAX_SECONDS)}. ",
                 Wording(
                     'Use a smaller max_bond, or method="auto" or "ais".',
@@ -98,21 +131,15 @@ class Sweep:
             )
 
     @cached_property
-    def _bonds(self) -> np.ndarray:
-        """The bonds that a boundary reaches by the end of its way."""
-        fused = self.fused
-        rows = fused.height if fused.layout.wires.is_open.any() else fused.middle
-        return bond_limits(self._ends.dims, rows, self.options.max_bond).astype(float)
-
-    def _engine(self) -> Callable[..., BoundaryMPS]:
-        # Imported here because quimb and numba each take a while to load.
-        if self.options.engine == "quimb":
-            from bmnet.methods.boundary import quimb_engine
-
-            return quimb_engine.absorb
-        from bmnet.methods.boundary import kernel
-
-        return kernel.absorb
+    def _bonds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The largest bonds that a boundary can have on either side of each cell."""
+        cells, bits = self.cells, np.log2(self.cells.shapes[:, DOWN])
+        totals = np.concatenate([[0], np.cumsum(bits)])
+        before = totals[:-1] - totals[cells.step_starts[cells.step_of_cell]]
+        after = totals[cells.step_starts[cells.step_of_cell + 1]] - totals[1:]
+        most = min(np.log2(self._max_bond), self.grid.layout.wires.is_row.sum())
+        sides = np.minimum(before, after + bits), np.minimum(before + bits, after)
+        return 2 ** np.minimum(sides[0], most), 2 ** np.minimum(sides[1], most)
 
 
 def breakdown(what: str, max_bond: int) -> ContractionError:

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from bmnet import DBM, RBM, AccuracyWarning, Auto, BoltzmannMachine, ImportanceSampling
+from bmnet import DBM, RBM, AccuracyWarning, Auto, BoltzmannMachine
 from bmnet.core.estimate import LogZ, Verdict
+from bmnet.methods.auto import choice
 from tests import known, oracle, zoo
 
 
@@ -45,9 +46,10 @@ def test_methods_that_disagree_make_it_unreliable(monkeypatch):
     def fixed(name, value):
         return LogZ.of(value, Verdict(0.01), name, {}, effective=100)
 
-    monkeypatch.setattr(ImportanceSampling, "_log_z_from", lambda *_: fixed("importance", 100.0))
+    for name in ("contracted_log_z", "sampled_log_z"):
+        monkeypatch.setattr(choice, name, lambda *_, **__: fixed("importance", 100.0))
     monkeypatch.setattr("bmnet.methods.ais.method._anneal", lambda *_: (fixed("ais", 101.0), None))
-    estimate = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-5, seconds=20))
+    estimate = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-5, seconds=4))
     assert not estimate.reliable
     assert "methods disagree" in estimate.details["reasons"][0]
 
@@ -55,3 +57,9 @@ def test_methods_that_disagree_make_it_unreliable(monkeypatch):
 def test_a_tolerance_out_of_reach_uses_the_time():
     estimate = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-200, seconds=0.3))
     assert estimate.details["out_of_time"] and hash(estimate) == hash(replace(estimate))
+
+
+def test_a_lattice_is_contracted():
+    model, truth = known.planar_glass("square", 40, 1)
+    estimate = model.estimate_log_z()
+    assert estimate.method == "boundary" and known.is_right(estimate, truth, 1e-3)

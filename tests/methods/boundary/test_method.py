@@ -1,8 +1,12 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
 
 from bmnet import DBM, RBM, AccuracyWarning, BmnetError, BoltzmannMachine, Boundary
+from bmnet.methods.boundary.checked import Plan
 from tests import known, oracle, zoo
 
 both_engines = pytest.mark.parametrize("engine", ["quimb", "compiled"])
@@ -107,3 +111,34 @@ def test_the_error_covers_a_poor_value_from_a_good_proposal():
     model, truth = known.peaked_rbm(seed=1)
     estimate = model.estimate_log_z(method=Boundary(16, engine="compiled", precondition=False))
     assert 1 < abs(estimate.value - truth) < 1.5 * estimate.error
+
+
+def test_a_cut_that_is_not_positive_is_a_reason_for_doubt():
+    method = Boundary(4, engine="compiled")
+    found = [RBM(24, 24, scale=0.6, seed=seed).estimate_log_z(method=method) for seed in range(6)]
+    doubted = [each for each in found if "not positive at" in str(each.details.get("reasons"))]
+    assert doubted and all(np.isfinite(each.value) and not each.reliable for each in doubted)
+
+
+def test_a_missed_mode_that_outweighs_the_rest_gets_a_gauge_of_its_own(monkeypatch):
+    """The uniform gauge leans toward the broad mode, and the narrow one is heavier."""
+    rng = np.random.default_rng(0)
+    weights = rng.normal(0.5, 0.1, (120, 20))
+    biases = -weights.sum(axis=1) * 0.7, -weights.sum(axis=0) * 0.27
+    model = RBM.from_arrays(weights, *biases, units="binary")
+    method, truth = Boundary(1, engine="compiled"), model.log_z(method="enumerate")
+    assert known.is_right(model.estimate_log_z(method=method), truth, 0.01)
+    grid = Plan.grid
+    monkeypatch.setattr(Plan, "grid", lambda plan, spins, means=None: grid(plan, spins))
+    stuck = model.with_beta(1).estimate_log_z(method=method)
+    assert stuck.value < truth - 1 and not stuck.reliable
+
+
+def test_the_default_engine_compiles_nothing():
+    script = (
+        "import numba.core.event, bmnet, quimb.tensor\n"
+        "with numba.core.event.install_recorder('numba:compiler_lock') as record:\n"
+        "    bmnet.DBM([12, 12, 12], seed=0).log_z(max_bond=8)\n"
+        "print(len(record.buffer))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "0"

@@ -1,0 +1,155 @@
+"""Contract a system, check the boundaries by drawing from them, and mend the gauge if that fails.
+
+    Z = E[weight(s) / q(s)], for s drawn from the boundaries' proposal q
+
+holds at any bond size, so the weights correct the truncation, and their spread measures it. Only
+the columns are drawn; the other spins are summed in closed form. Frías-Pérez et al. (2023) use such
+a proposal in a Markov chain.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bmnet.core.draws import Draws
+from bmnet.core.spins import Conditional, Spins
+from bmnet.diagnostics.missed_weight import Coverage, find_missed_weight
+from bmnet.diagnostics.modes import ModeFinder, Modes
+from bmnet.diagnostics.weights import Weights, summarise
+from bmnet.errors import ContractionError, CostError
+from bmnet.methods.boundary.contraction import Contraction, contract
+from bmnet.methods.boundary.proposal import Proposal
+from bmnet.methods.boundary.sweep import Sweep, SweepOptions
+from bmnet.network.cells import UP, Cells
+from bmnet.network.grid import Grid, fill_grid
+from bmnet.network.planning import plan_layout
+from bmnet.runtime.limits import describe_bytes, memory_limit
+from bmnet.runtime.progress import advance
+from bmnet.runtime.tasks import map_tasks
+
+_BLOCK = 512
+# Beyond this many cells on the way of each draw, as on a lattice, a check makes fewer draws.
+_CHECK_CELLS = 64
+# It needs fewer still if the cuts agree this well, since the weights are then all but equal.
+_LEAST_DRAWS, _LEAST_SETTLED_DRAWS, _SETTLED_SPREAD = 128, 32, 1e-5
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A contraction, weighted draws from it, and what a search without it found."""
+
+    contraction: Contraction
+    draws: Draws
+    weights: Weights
+    coverage: Coverage
+    floor: float
+
+    @property
+    def spins(self) -> Spins:
+        return self.contraction.sweep.grid.spins
+
+    @property
+    def details(self) -> dict[str, Any]:
+        bound = {} if self.spins.is_complex else {"lower_bound": self.coverage.bound}
+        return {
+            "discarded_weight": self.contraction.discarded,
+            "effective_sample_size": self.weights.effective,
+            "missed": self.coverage.missed,
+        } | bound
+
+
+class Plan:
+    """The layout of one set of couplings and the search for its modes, for any fields."""
+
+    def __init__(self, spins: Spins, *, precondition: bool = True) -> None:
+        self._spins, self._precondition = spins, precondition
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(plan_layout(self._spins, precondition=self._precondition))
+
+    @cached_property
+    def finder(self) -> ModeFinder:
+        return ModeFinder(self._spins)
+
+    def grid(self, spins: Spins, means: np.ndarray | None = None) -> Grid:
+        return fill_grid(spins, self.cells.layout, means)
+
+    def contract(
+        self,
+        grid: Grid,
+        options: SweepOptions,
+        count: int,
+        seed: int,
+        *,
+        is_check: bool = False,
+        keep_states: bool = False,
+    ) -> Checked:
+        """Contract and draw; and again in the gauge of a missed mode that outweighs the rest.
+
+        If the draws are only a check, ``count`` is the most that it may make.
+        """
+        contraction = contract(Sweep(grid, self.cells, options))
+        count = self._check_draws(contraction, count) if is_check else count
+        found = self.draw(contraction, count, seed, keep_states)
+        modes = found.coverage.modes
+        if self._precondition and found.coverage.missed > math.log(2):
+            sweep = Sweep(self.grid(grid.spins, modes.distinct[0]), self.cells, options)
+            with suppress(ContractionError):
+                again = self.draw(contract(sweep), count, seed, keep_states, modes)
+                found = min(found, again, key=lambda each: each.coverage.missed)
+        return found
+
+    def _check_draws(self, contraction: Contraction, most: int) -> int:
+        visited = int(self.cells.has_ends(UP)[self.cells.step_of_cell].sum())
+        if visited <= _CHECK_CELLS or not self._precondition:
+            return most
+        settled = contraction.brackets().spread < _SETTLED_SPREAD
+        return (
+            max(most * _CHECK_CELLS // visited, _LEAST_DRAWS)
+            if not settled
+            else _LEAST_SETTLED_DRAWS
+        )
+
+    def draw(
+        self,
+        contraction: Contraction,
+        count: int,
+        seed: int,
+        keep_states: bool = False,
+        modes: Modes | None = None,
+    ) -> Checked:
+        """Each block of draws has a stream of its own, so the threads do not matter."""
+        spins, proposal = contraction.sweep.grid.spins, Proposal(contraction)
+        kept, rng = proposal.is_column, np.random.default_rng(seed)
+        needed = count * (48.0 + 2 * keep_states * int(kept.sum()))
+        if needed > memory_limit():
+            raise CostError(
+                f"{count} draws need about {describe_bytes(needed)} of memory, and the limit is "
+                f"{describe_bytes(memory_limit())}. Ask for fewer samples."
+            )
+        conditional = Conditional(spins, kept)
+        tasks = [
+            (min(_BLOCK, count - start), int(rng.integers(2**63)), keep_states or start == 0)
+            for start in range(0, count, _BLOCK)
+        ]
+        blocks = map_tasks(_block, (proposal, conditional), tasks, label="Sampling")
+        draws = Draws(kept, *map(np.concatenate, zip(*blocks, strict=True)))
+        weights = summarise(draws.log_weights)
+        coverage = find_missed_weight(
+            spins, proposal.log_probability, conditional, self.finder, draws, weights, rng, modes
+        )
+        sites = int(self.cells.layout.site[-1]) + 1
+        return Checked(contraction, draws, weights, coverage, proposal.floor * sites)
+
+
+def _block(shared: tuple[Proposal, Conditional], task: tuple[int, int, bool]) -> tuple:
+    (proposal, conditional), (count, seed, keep_states) = shared, task
+    states, log_q = proposal.draw(count, np.random.default_rng(seed))
+    log_weights = conditional.summed_out(states * 1.0) - log_q
+    advance(1)
+    return states[: count if keep_states else 0].copy(), log_weights

@@ -1,0 +1,186 @@
+"""The grid as a boundary MPS meets it: a *step* for each band of rows, a *cell* for each site.
+
+A cell is one tensor of the step's matrix product operator. It depends on a few spins, and each of
+its four indices numbers the joint states of those spins whose wires leave on that side::
+
+              up: the columns that come in
+               │
+      left ── cell ── right: the rows that go on
+               │
+              down: the columns that go on
+
+A wire has one value along its length, so a cell has only one entry for each state of its spins, and
+is stored as a list of those. This module finds the lists' patterns, which depend on the layout
+alone; ``operators`` fills in the numbers.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from bmnet.network.layout import Layout
+
+LEFT, UP, DOWN, RIGHT = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Every spin of every cell, in order of cell. In a cell, the first spin is the slowest.
+
+    Attributes:
+        sides: A bit for each side on which the spin's wire leaves. Those with none come last.
+        starts: Where each cell's members begin, and where the last one's end.
+    """
+
+    cell: np.ndarray
+    spin: np.ndarray
+    sides: np.ndarray
+    starts: np.ndarray
+
+    def on_side(self, cell: int, side: int) -> np.ndarray:
+        """The spins that an index of a cell numbers."""
+        own = slice(self.starts[cell], self.starts[cell + 1])
+        return self.spin[own][self.sides[own] >> side & 1 > 0]
+
+
+class Cells:
+    """Cells are numbered step after step, and from left to right.
+
+    Attributes:
+        step_of_band: Steps between those of the bands have no rows; columns only begin or end.
+        step_starts: Where each step's cells begin, and where the last one's end.
+        shapes: (cells, 4), the sizes of the indices.
+        entries: (4, all patterns' entries), the values of the indices. Cells share patterns.
+        pattern_starts: Where each cell's pattern begins in ``entries``.
+        entry_starts: Where each cell's numbers begin, if all are laid end to end.
+        column_members, row_members: The member for each site of each wire.
+        pair_members: (2, pairs), the members for the row and the column of each coupling.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, wires = layout, layout.wires
+        self.step_of_band, first, last = _steps(layout)
+        columns, rows = np.flatnonzero(wires.is_column), np.flatnonzero(wires.is_row)
+        site = layout.site[layout.slot]
+        left, right = (layout.site[slots][rows] for slots in layout.row_spans)
+
+        owner, column_steps, column_sides = _along(first[columns], last[columns], UP, DOWN)
+        columns = columns[owner]
+        column_sides[wires.is_open[columns]] |= 1 << DOWN
+        owner, row_sites, row_sides = _along(left, right, LEFT, RIGHT)
+        rows = rows[owner]
+        steps = np.concatenate([column_steps, self.step_of_band[layout.band[rows]]])
+        self._number_cells(steps, sites := np.concatenate([site[columns], row_sites]))
+
+        # All cells order their spins alike, so that neighbours agree on a shared index.
+        size, by_slot = len(site), np.lexsort((layout.band, layout.slot))
+        rank = np.argsort(by_slot)
+        keys = self._cell_at(steps, sites) * size + rank[np.concatenate([columns, rows])]
+        keys, member = np.unique(keys, return_inverse=True)
+        sides = np.bincount(member, np.concatenate([column_sides, row_sides])).astype(int)
+        order = np.argsort(2 * (keys // size) + (sides == 0), kind="stable")
+        cell, place = keys[order] // size, np.argsort(order)
+        starts = np.searchsorted(cell, np.arange(self.step_starts[-1] + 1))
+        self.members = Members(cell, by_slot[keys[order] % size], sides[order], starts)
+        self.column_members, self.row_members = np.split(place[member], [len(columns)])
+        crossing = self._cell_at(
+            self.step_of_band[layout.band[wires.pair_row]], site[wires.pair_column]
+        )
+        ends = crossing * size + rank[np.stack([wires.pair_row, wires.pair_column])]
+        self.pair_members = place[np.searchsorted(keys, ends)]
+        self._find_patterns()
+
+    @property
+    def steps(self) -> int:
+        return len(self.step_starts) - 1
+
+    @property
+    def middle(self) -> int:
+        """The cut below the upper half of the bands; cut k lies above step k."""
+        return int(self.step_of_band[(len(self.step_of_band) - 1) // 2]) + 1
+
+    def of_step(self, step: int) -> range:
+        return range(self.step_starts[step], self.step_starts[step + 1])
+
+    def crossing(self, step: int, side: int) -> range:
+        """A step's cells from the first to the last that has a column on this side, UP or DOWN."""
+        cells = self.of_step(step)
+        live = np.flatnonzero(self.shapes[cells.start : cells.stop, side] > 1)
+        return cells[live[0] : live[-1] + 1] if len(live) else cells[:0]
+
+    def has_ends(self, side: int) -> np.ndarray:
+        """Mask the steps in which a column comes in on this side, UP or DOWN, and ends."""
+        ends = self.members.sides & (1 << UP | 1 << DOWN) == 1 << side
+        return np.bincount(self.step_of_cell[self.members.cell[ends]], minlength=self.steps) > 0
+
+    @cached_property
+    def step_of_cell(self) -> np.ndarray:
+        return np.repeat(np.arange(self.steps), np.diff(self.step_starts))
+
+    @cached_property
+    def pairs_by_cell(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs in order of their cells, and where each cell's begin."""
+        cell = self.members.cell[self.pair_members[0]]
+        order = np.argsort(cell, kind="stable")
+        return order, np.searchsorted(cell[order], np.arange(len(self.shapes) + 1))
+
+    def _number_cells(self, steps: np.ndarray, sites: np.ndarray) -> None:
+        """A step has cells from the first site that it uses to the last."""
+        low, high = np.full(steps.max() + 1, sites.max()), np.zeros(steps.max() + 1, int)
+        np.minimum.at(low, steps, sites)
+        np.maximum.at(high, steps, sites)
+        self.step_starts = np.concatenate([[0], np.cumsum(high - low + 1)])
+        self._cell_of_site_0 = self.step_starts[:-1] - low
+
+    def _cell_at(self, steps: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        return self._cell_of_site_0[steps] + sites
+
+    def _find_patterns(self) -> None:
+        members = self.members
+        codes = np.zeros(len(members.starts) - 1, np.int64)
+        position = np.arange(len(members.cell)) - members.starts[members.cell]
+        np.add.at(codes, members.cell, members.sides << 4 * position)
+        codes, pattern = np.unique(codes, return_inverse=True)
+        patterns = [_pattern(code) for code in codes.tolist()]
+        counts = np.array([each.shape[1] for each in patterns])
+        self.entries = np.concatenate(patterns, axis=1)
+        self.shapes = np.array([each[:, -1] + 1 for each in patterns], np.int64)[pattern]
+        self.pattern_starts = (np.cumsum(counts) - counts)[pattern]
+        self.entry_starts = np.concatenate([[0], np.cumsum(counts[pattern])])
+
+
+def _steps(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The step of each band, and the first and last step of each column.
+
+    Columns begin and end in the steps of their outermost bands, with two exceptions. The published
+    algorithm truncates before it sums over a column. And a column must cross a cut to be drawn.
+    """
+    closed = layout.wires.is_column & ~layout.wires.is_open
+    outside = closed & (not layout.preconditioned)
+    first = 3 * layout.start + 1 - outside
+    last = 3 * layout.stop - 2 + (outside | closed & (layout.stop == layout.start + 1))
+    bands = 3 * np.arange(layout.bands) + 1
+    used = np.unique(np.concatenate([bands, first[closed], last[closed]]))
+    last[layout.wires.is_open] = used[-1]
+    return np.searchsorted(used, bands), np.searchsorted(used, first), np.searchsorted(used, last)
+
+
+def _along(low: np.ndarray, high: np.ndarray, back: int, forth: int) -> tuple[np.ndarray, ...]:
+    """Each place along each wire: the wire's number, the place, and where the wire goes on."""
+    lengths = high - low + 1
+    owner = np.repeat(np.arange(len(low)), lengths)
+    place = np.arange(len(owner)) - (np.cumsum(lengths) - lengths - low)[owner]
+    return owner, place, (place > low[owner]) * (1 << back) + (place < high[owner]) * (1 << forth)
+
+
+@lru_cache(maxsize=1024)
+def _pattern(code: int) -> np.ndarray:
+    """The four indices for each state of a cell's spins; ``code`` has a hex digit for each spin."""
+    indices = np.zeros((4, 1), np.int32)
+    while code:
+        code, sides = divmod(code, 16)
+        leaves = (sides >> np.arange(4, dtype=np.int32) & 1)[:, None, None]
+        indices = (indices[:, :, None] << leaves) + leaves * np.arange(2, dtype=np.int32)
+        indices = indices.reshape(4, -1)
+    return indices

@@ -1,0 +1,134 @@
+"""Lay any coupling graph out row by row, which suits dense layers.
+
+Each row is a band of its own. Since a slot is free again once its column has ended, a chain of
+layers folds into an S::
+
+    h1 ══╪══╪════╪══╪══      columns: v on the left and h2 on the right,
+         v  v    │  │        then h4 in the slots that v has left
+         h4 h4   h2 h2
+    h3 ══╪══╪════╪══╪══
+"""
+
+import numpy as np
+
+from bmnet.core.spins import Spins
+from bmnet.errors import CostError
+from bmnet.network.gauge import row_means
+from bmnet.network.layout import Layout, first_free_lanes
+from bmnet.network.order import balanced_rows, clustered_columns
+from bmnet.network.wires import Wires, candidate_wires
+
+MAX_SITES = 5 * 10**7
+# The user's order of rows gives way only to a grid that is this much narrower.
+_WORTH_REORDERING = 0.8
+_DENSE_STAGE = 0.2
+_SLOTS_PER_SITE = 5
+
+
+def layered_layout(
+    spins: Spins, *, precondition: bool, is_open: np.ndarray | None = None
+) -> Layout:
+    """Find a narrow grid. Spins in the mask ``is_open`` become the first columns, in order."""
+    is_open = np.zeros(spins.size, bool) if is_open is None else is_open
+    plans = [(wires, _narrow_order(wires)) for wires in candidate_wires(spins, is_open)]
+    widths = [_width(wires, rows) for wires, rows in plans]
+    wires, rows = plans[int(np.argmin(widths))]
+    if len(rows) * min(widths) > MAX_SITES:
+        raise CostError(
+            f"The network would have {len(rows)} × {min(widths)} sites, and the limit is "
+            f'{MAX_SITES:.0e}. Use method="ais", which needs no grid.'
+        )
+    if precondition:
+        rows, start, stop = _preconditioned_rows(spins, wires, rows)
+    else:
+        if _width(wires, np.sort(rows)) * _WORTH_REORDERING < min(widths):
+            rows = np.sort(rows)
+        start, stop = _spans(wires, rows)
+    slot = _assign_slots(spins, wires, start, stop, precondition)
+    site = _sites(int(slot.max(initial=0)) + 1, precondition and not is_open.any())
+    return Layout(wires, _positions(rows, spins.size), slot, start, stop, site, precondition)
+
+
+def _sites(width: int, fused: bool) -> np.ndarray:
+    """Split the slots evenly. An end site has one bond and not two, so it can be twice as wide."""
+    if not fused:
+        return np.arange(width)
+    count = -(-width // _SLOTS_PER_SITE)
+    site = np.searchsorted(width * np.arange(1, count) // count, np.arange(width), side="right")
+    if count >= 3:
+        site = np.minimum(site, count - 2)
+    return np.maximum(site - 1, 0) if count >= 4 else site
+
+
+def _positions(rows: np.ndarray, size: int) -> np.ndarray:
+    x = np.full(size, -1)
+    x[rows] = np.arange(len(rows))
+    return x
+
+
+def _narrow_order(wires: Wires) -> np.ndarray:
+    """Within each stage, take first the rows that meet the oldest columns, so that those end."""
+    if len(wires.stages) == 1:
+        return wires.stages[0]
+    size = len(wires.is_row)
+    age = np.full(size, size)
+    ordered, count = [], 0
+    for stage in wires.stages:
+        meets = wires.meets[stage].tocoo()
+        total = np.bincount(meets.row, age[meets.col], len(stage))
+        order = np.argsort(
+            total / np.maximum(np.bincount(meets.row, minlength=len(stage)), 1), kind="stable"
+        )
+        np.minimum.at(age, meets.col, count + np.argsort(order)[meets.row])
+        ordered.append(stage[order])
+        count += len(stage)
+    return np.concatenate(ordered)
+
+
+def _spans(wires: Wires, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return wires.spans(_positions(rows, len(wires.is_row)))
+
+
+def _width(wires: Wires, rows: np.ndarray) -> int:
+    start, stop = (
+        np.bincount(x[wires.is_column], minlength=len(rows) + 1) for x in _spans(wires, rows)
+    )
+    return int(np.cumsum(start - stop).max())
+
+
+def _preconditioned_rows(
+    spins: Spins, wires: Wires, narrow: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Balance the stages in which the order hardly changes the width; their columns span them."""
+    means = row_means(spins, wires)
+    rows = narrow.copy()
+    start, stop = _spans(wires, rows)
+    top = 0
+    for stage in wires.stages:
+        bottom = top + len(stage)
+        columns = wires.columns_of(stage)
+        dense = np.diff(wires.meets.indptr)[stage].mean() >= _DENSE_STAGE * len(columns)
+        if dense or len(stage) >= 2 * len(columns):
+            rows[top:bottom] = balanced_rows(spins, wires, means, stage)
+            start[columns] = np.minimum(start[columns], top)
+            stop[columns] = np.maximum(stop[columns], bottom)
+        top = bottom
+    return rows, start, stop
+
+
+def _assign_slots(
+    spins: Spins, wires: Wires, start: np.ndarray, stop: np.ndarray, precondition: bool
+) -> np.ndarray:
+    slot = np.full(spins.size, -1)
+    width = int(wires.is_open.sum())
+    slot[wires.is_open] = np.arange(width)
+    columns = np.flatnonzero(wires.is_column & ~wires.is_open)
+    if len(columns) == 0:
+        return slot
+    spans = np.stack([stop if precondition else start, start])
+    columns = columns[np.lexsort(spans[:, columns])]
+    batches = np.split(columns, 1 + np.flatnonzero(np.diff(spans[:, columns]).any(axis=0)))
+    if precondition:
+        columns = np.concatenate([clustered_columns(spins, wires, batch) for batch in batches])
+    slot[columns] = width + first_free_lanes(start[columns], stop[columns])
+    return slot

@@ -1,0 +1,140 @@
+"""Sparse graphs: true and stated errors, and time beside quimb on the lattice's own grid."""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+from common import duration, fresh, paired, parse, parser, peak_mib, timed, write_table
+from threadpoolctl import threadpool_limits
+
+import bmnet
+from bmnet import Auto, Boundary
+
+sys.path.append(str(Path(__file__).parents[2]))
+from tests.known import local_rbm, planar_glass, shuffled
+
+COMPILED = Boundary(16, engine="compiled")
+CRITICAL = np.arcsinh(1) / 2
+# By boundary MPS on each lattice's own grid, to the digits given.
+GRIDS = {
+    "grid40x40.f2": 2809.7695451,
+    "grid40x40.f10": 12687.78667,
+    "grid40x40.f15": 18968.6307,
+    "grid80x80.f5": 25857.10401,
+    "grid20x20.f5.wrap": None,
+}
+CHIMERA = {1: 898.1621, 3: 2550.5330}
+
+Case = tuple[str, object, bmnet.BoltzmannMachine, float | None]
+
+
+def chimera(path: Path, beta: float) -> bmnet.BoltzmannMachine:
+    graph = nx.Graph()
+    for i, j, energy in np.loadtxt(path):
+        if i == j:
+            graph.add_node(i, bias=-beta * energy)
+        else:
+            graph.add_edge(i, j, weight=-beta * energy)
+    return shuffled(graph)
+
+
+def cases(corpus: Path | None, sizes: tuple[int, ...], seed: int, quick: bool) -> Iterator[Case]:
+    for size in sizes:
+        square = f"square {size} × {size}"
+        for beta in (1, 3):
+            yield f"{square}, β = {beta}", COMPILED, *planar_glass("square", size, beta, seed)
+        critical = planar_glass("square", size, CRITICAL, seed, ferromagnet=True)
+        yield f"{square}, critical ferromagnet", COMPILED, *critical
+        for kind in ("honeycomb", "triangular"):
+            model, truth = planar_glass(kind, size, 1, seed)
+            yield f"{kind}, {model.graph.nodes['v']['size']:,} spins", COMPILED, model, truth
+    small = local_rbm(16, 10, 0.4, seed)
+    exact = small.log_z(method="exact")
+    yield "3 × 3 fields on 16 × 10 pixels", Boundary(32, engine="compiled"), small, exact
+    if quick:
+        return
+    yield "3 × 3 fields on 28 × 28 pixels", Auto(), local_rbm(28, 28, 0.4, seed), None
+    yield "square 128 × 128, β = 1", Auto(), *planar_glass("square", 128, 1, seed)
+    yield "Delaunay, 1,521 spins", Auto(), *planar_glass("delaunay", 39, 1, seed)
+    if corpus:
+        for name, truth in GRIDS.items():
+            yield name, Auto(), bmnet.load(corpus / f"large/{name}.uai.gz"), truth
+        for beta, truth in CHIMERA.items():
+            yield (
+                f"chimera512, β = {beta}",
+                Auto(),
+                chimera(corpus / "edges/chimera512.txt", beta),
+                truth,
+            )
+
+
+def accuracy_row(
+    name: str, method: object, model: bmnet.BoltzmannMachine, truth: float | None
+) -> list[str]:
+    found = fresh(model).estimate_log_z(method=method)
+    ran = f"D = {found.details['max_bond']}" if "max_bond" in found.details else found.method
+    call = f"`Auto()`: {ran}" if isinstance(method, Auto) else ran
+    off = "not known" if truth is None else f"{abs(found.value - truth):.0e}"
+    row = [
+        name,
+        call,
+        off,
+        f"{found.error:.0e}" + ("" if found.reliable else " ⚑"),
+        duration(found.seconds),
+    ]
+    print(*row, sep=" | ", flush=True)
+    return row
+
+
+def quimb_call(size: int) -> Callable[[], object]:
+    import quimb.tensor as qtn
+
+    rng = np.random.default_rng(0)
+    network = qtn.TN2D_classical_ising_partition_function(size, size, 1, j=lambda *_: rng.normal())
+
+    def contract() -> object:
+        with threadpool_limits(1):
+            return network.contract_boundary(max_bond=16, strip_exponent=True)
+
+    return contract
+
+
+def speed_row(size: int) -> list[str]:
+    model = planar_glass("square", size, 1)[0]
+    calls = [
+        partial(lambda how: fresh(model).log_z(method=how), how) for how in (Boundary(16), COMPILED)
+    ]
+    theirs, *ours = paired(quimb_call(size), *calls, warm_up=[quimb_call(8), calls[1]])
+    cells = [f"{duration(each)}, **{each / theirs:.2f}×**" for each in ours]
+    marginals = timed(lambda: fresh(model).marginals(method=COMPILED))
+    more = f"{duration(marginals[1])}, ± {marginals[0].error:.0e}"
+    return [f"{size} × {size}", duration(theirs), *cells, f"{peak_mib(calls[1]):.0f} MiB", more]
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--seed", type=int, default=0)
+    arguments = parse(options)
+    sizes = (16,) if arguments.quick else (32, 64)
+    header = [
+        "lattice",
+        "quimb",
+        "default engine",
+        "compiled engine",
+        "its memory",
+        "its marginals",
+    ]
+    write_table(arguments.out / "lattice_speed.md", header, [speed_row(size) for size in sizes])
+    rows = [
+        accuracy_row(*case)
+        for case in cases(arguments.corpus, sizes, arguments.seed, arguments.quick)
+    ]
+    header = ["model", "call", "true error", "stated error", "time"]
+    write_table(arguments.out / "lattices.md", header, rows)
+
+
+if __name__ == "__main__":
+    main()
