@@ -108,21 +108,25 @@ class Structure:
         left, right = self.larger_side, (self.side >= 0) & ~self.larger_side
         if len(self.first) == left.sum() * right.sum() or not right.any():
             return left.copy()
-        # König's theorem: walk alternating paths from the unmatched spins of one side.
-        lefts, rights = np.flatnonzero(left), np.flatnonzero(right)
-        links = self.adjacency[lefts][:, rights]
-        partner = csgraph.maximum_bipartite_matching(links, perm_type="row")
-        matched = np.flatnonzero(partner >= 0)
-        if len(matched) == len(rights):
-            return left.copy()
-        back = sparse.csr_array(
-            (np.ones(len(matched)), (matched, partner[matched])), shape=links.shape[::-1]
+        # König's theorem, as a minimum cut. SciPy's own matching can take minutes on a lattice.
+        lefts, rights, source, sink = (
+            np.flatnonzero(left),
+            np.flatnonzero(right),
+            self.size,
+            self.size + 1,
         )
-        walks = sparse.block_array([[None, links], [back, None]], format="csr")
-        reached = _distances(walks, np.setdiff1d(np.arange(len(lefts)), partner)) >= 0
-        chosen = np.zeros(self.size, bool)
-        chosen[lefts], chosen[rights] = reached[: len(lefts)], ~reached[len(lefts) :]
-        return chosen
+        links = self.adjacency[lefts].tocoo()
+        tails = np.concatenate([np.full(len(lefts), source), lefts[links.row], rights])
+        heads = np.concatenate([lefts, links.col, np.full(len(rights), sink)])
+        places = tails.astype(np.int32), heads.astype(np.int32)
+        capacity = sparse.csr_array((np.ones(len(tails), np.int32), places), shape=(sink + 1,) * 2)
+        found = csgraph.maximum_flow(capacity, source, sink, method="dinic")
+        if found.flow_value == len(rights):
+            return left.copy()
+        reached = (
+            _distances((capacity - found.flow > 0).astype(float), np.array([source]))[:source] >= 0
+        )
+        return left & reached | right & ~reached
 
     def _greedy_independent(self, allowed: np.ndarray) -> np.ndarray:
         chosen, available = np.zeros(self.size, bool), allowed.copy()

@@ -145,6 +145,14 @@ class NoisyEntries:
 
 
 @dataclass(frozen=True)
+class StepMoments:
+    """How far the steps of a grid disagree on a mean, and the most that one of them discarded."""
+
+    disagreement: float
+    discarded: float
+
+
+@dataclass(frozen=True)
 class SampledMoments:
     """Contracted moments against those of weighted draws from the boundaries.
 
@@ -192,6 +200,7 @@ Finding = (
     | Rival
     | Cancellation
     | NoisyEntries
+    | StepMoments
     | SampledMoments
     | Resampling
     | StateDistance

@@ -114,6 +114,10 @@ def _widened(error: float, finding: Finding) -> float:
             # The worst of n normal entries is under √(2 ln 20 n) deviations at least 19 times in
             # 20, and that is to be three errors.
             return error + noise * math.sqrt(2 * math.log(20 * count)) / 3
+        case found.StepMoments(disagreement, discarded):
+            # Symmetry can make the means agree. A truncation moves a moment by at most about the
+            # norm that it drops, and that is to be three errors.
+            return math.hypot(error, max(disagreement, discarded**0.5 / 3))
         case found.SampledMoments(shift, gap, noise, largest):
             return math.hypot(error, max(shift, gap - _DISAGREEMENT_ERRORS * noise, largest - 1))
     return error

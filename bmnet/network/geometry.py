@@ -11,6 +11,8 @@ from scipy.sparse import csgraph, linalg
 Axes = tuple[np.ndarray, np.ndarray]
 
 _ITERATIONS, _MOST_HARMONICS = 6, 12
+# Edges over this many median lengths lose weight, in a few rounds.
+_LONG_EDGE, _ROUNDS = 3, 4
 
 
 def distance_axes(adjacency: sparse.csr_array) -> list[Axes]:
@@ -32,11 +34,28 @@ def distance_axes(adjacency: sparse.csr_array) -> list[Axes]:
 def smooth_axes(adjacency: sparse.csr_array) -> list[Axes]:
     """Low eigenvectors of the Laplacian (Hall 1970), which suit irregular graphs."""
     first, second = distance_axes(adjacency)[0]
-    size = len(first)
     # On a long strip, harmonics of the first coordinate are smoother than the second one.
     aspect = np.ptp(first) / (np.ptp(second[np.abs(first) <= 1]) + 1)
     harmonics = np.clip(round(aspect), 1, _MOST_HARMONICS)
-    shifted = csgraph.laplacian(adjacency) + sparse.eye_array(size) / size**2
+    ends, weights = adjacency.tocoo().coords, adjacency.copy()
+    for _ in range(_ROUNDS):
+        points = _smoothest(weights, first, second, harmonics)
+        first, second = points.real, points.imag
+        # A few long edges, such as those of a convex hull, pull the picture out of shape.
+        lengths = np.abs(points[ends[0]] - points[ends[1]])
+        usual = _LONG_EDGE * np.median(lengths)
+        if not 0 < usual < lengths.max():
+            break
+        weights.data = np.maximum(weights.data * (usual / np.maximum(lengths, usual)) ** 4, 1e-5)
+    return _turned(first, second)
+
+
+def _smoothest(
+    weights: sparse.csr_array, first: np.ndarray, second: np.ndarray, harmonics: int
+) -> np.ndarray:
+    """Inverse iteration from two coordinates; returns points in the complex plane."""
+    size = len(first)
+    shifted = csgraph.laplacian(weights) + sparse.eye_array(size) / size**2
     solve = linalg.splu(sparse.csc_array(shifted), diag_pivot_thresh=0).solve
     for _ in range(_ITERATIONS):
         first, second = solve(np.column_stack([first - first.mean(), second - second.mean()])).T
@@ -45,10 +64,12 @@ def smooth_axes(adjacency: sparse.csr_array) -> list[Axes]:
         first, second = basis[:, 1], basis[:, -1]
     # On a square, any mixture of the two is as smooth. The corners show where its axes lie.
     points = first + 1j * second
-    points *= np.exp(-0.25j * np.angle(-np.sum(points**4)))
+    turn = np.angle(-np.sum(points**4)) / 4
     # Ranks spread the spins evenly, and rounding keeps those level that symmetry makes so.
-    rounded = np.round([points.real, points.imag], 9)
-    return _turned(*(np.searchsorted(np.sort(each), each) for each in rounded))
+    rounded = np.round(points * np.exp(-1j * turn), 9)
+    return np.array([1, 1j]) @ [
+        np.searchsorted(np.sort(each), each) for each in (rounded.real, rounded.imag)
+    ]
 
 
 def _turned(u: np.ndarray, v: np.ndarray) -> list[Axes]:

@@ -14,6 +14,10 @@ from bmnet import DBM, Auto, Boundary
 ENSEMBLES = [
     ([20, 20], "deviation 1/40", 1 / 40, 8),
     ([20] * 3, "deviation 1/60", 1 / 60, 16),
+    ([20, 20], "variance 1/N", 40**-0.5, 16),
+    ([20, 20], "variance 1/N", 40**-0.5, 32),
+    ([20] * 3, "variance 1/N", 60**-0.5, 16),
+    ([20] * 3, "variance 1/N", 60**-0.5, 32),
     ([20, 20], "variance 1/20", 20**-0.5, 64),
     ([20] * 3, "variance 1/20", 20**-0.5, 64),
     ([12] * 8, "deviation 1/12", 1 / 12, 64),
@@ -36,23 +40,19 @@ def cell(estimate: bmnet.Estimate | None, truth: float) -> str:
 def random_models(instances: int) -> Iterator[list[object]]:
     for sizes, words, scale, bond in ENSEMBLES:
         cases = [solved(DBM(sizes, scale=scale, seed=seed), "exact") for seed in range(instances)]
-        errors = [
-            np.mean(
-                [
-                    abs(model.estimate_log_z(method=Boundary(bond, engine=engine)).value - truth)
-                    for model, truth in cases
-                ]
-            )
-            for engine in ("quimb", "compiled")
-        ]
-        yield ["-".join(map(str, sizes)), words, bond, *(f"{error:.1e}" for error in errors)]
+        cells = []
+        for engine in ("quimb", "compiled"):
+            method = Boundary(bond, engine=engine)
+            found = [(model.estimate_log_z(method=method), truth) for model, truth in cases]
+            cells.append(np.mean([abs(each.value - truth) for each, truth in found]))
+        cells.append(np.median([each.error for each, _ in found]))
+        yield ["-".join(map(str, sizes)), words, bond, *(f"{each:.1e}" for each in cells)]
 
 
 def real_models(cases: list[tuple[str, Known]]) -> Iterator[list[object]]:
     methods = [
         Boundary(16, engine="compiled", precondition=False),
         Boundary(16),
-        Boundary(64),
         Boundary(64, engine="compiled"),
     ]
     for name, (model, truth) in cases:
@@ -85,7 +85,7 @@ def wide_models(arguments: argparse.Namespace) -> Iterator[list[object]]:
 
 def main() -> None:
     arguments = parse(parser(__doc__))
-    header = ["layers", "parameters", "D", "quimb engine", "compiled engine"]
+    header = ["layers", "parameters", "D", "quimb engine", "compiled engine", "median stated error"]
     write_table(
         arguments.out / "random.md", header, list(random_models(1 if arguments.quick else 10))
     )
@@ -98,7 +98,6 @@ def main() -> None:
         "model",
         "published, D = 16",
         "D = 16",
-        "D = 64",
         "D = 64, compiled",
         "`Exact`",
         "`Auto`",

@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bmnet import AIS, RBM, Auto, BoltzmannMachine, Boundary, ImportanceSampling
+from bmnet import (
+    AIS,
+    RBM,
+    AccuracyWarning,
+    Auto,
+    BoltzmannMachine,
+    Boundary,
+    ImportanceSampling,
+    Wavefunction,
+)
 from tests import known
 
 METHODS = [Boundary(8, engine="compiled"), ImportanceSampling(8), AIS(steps=300, chains=256)]
@@ -57,3 +66,26 @@ def test_data_reach_the_part_that_they_speak_of():
     model = joined(RBM(12, 11, seed=0), RBM(14, 9, seed=2))
     estimate = model.estimate_log_z(method=AIS(steps=300, data=np.ones((2, 26))))
     assert "data" in estimate.details["other_starts"]
+
+
+def test_idle_spins_take_no_time_from_auto():
+    wide, truth = known.solved(RBM(40, 18, seed=0))
+    estimate = joined(wide, RBM(5000, 1, scale=0)).estimate_log_z(method=Auto(seconds=2))
+    assert (estimate.value, estimate.error) == pytest.approx((truth + 0.7 + 5001 * np.log(2), 0))
+
+
+def test_auto_reports_every_part_and_its_own_options():
+    model = joined(RBM(40, 40, scale=0.02, seed=0), RBM(300, 8, seed=0))
+    estimate = model.estimate_log_z(method=Auto(tol=0.01, seconds=30))
+    assert estimate.error > 0 and estimate.method in ("boundary", "importance", "ais")
+    assert {"enumerate", estimate.method} <= {run["method"] for run in estimate.details["tried"]}
+    assert (estimate.details["tol"], estimate.details["seconds_allowed"]) == (0.01, 30)
+
+
+def test_phases_that_cancel_in_an_exact_part_are_noticed():
+    graph = RBM(12, 10, seed=0).graph.copy()
+    graph.add_node("a", size=2, bias=[0.5j * np.pi, 0])
+    graph.add_node("b", size=2)
+    graph.add_edge("a", "b", weights=[[0.3, 0.7], [0.2, 0.4]])
+    with pytest.warns(AccuracyWarning, match="phases cancel"):
+        Wavefunction(graph).log_norm_squared(method=Boundary(32, engine="compiled"))

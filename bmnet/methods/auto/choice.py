@@ -47,7 +47,7 @@ _LEAST_BOUNDARY, _LEAST_AIS = Boundary(engine="compiled"), AIS(steps=1, chains=1
 _EXACT_SHARE = 0.6
 # Moments and samples cost a few times ln Z, so the search for a method gets only this share.
 _SEARCH_SHARE = 0.3
-_LEAST_CASE_SECONDS = 0.05
+_LEAST_CASE_SECONDS, _QUICK_PARTS_SHARE = 0.05, 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,12 +92,7 @@ class Auto(Method):
     def prepare(self, system: System) -> Solver:
         seconds = self.seconds * system.share / system.cases
         each = replace(self, seconds=max(seconds, 0 if system.is_single else _LEAST_CASE_SECONDS))
-        return CaseByCase(
-            system,
-            lambda spins: _Call(each, spins).log_z(),
-            lambda spins: _Call(each, spins).moments(),
-            lambda spins, count, rng: _Call(each, spins).sample(count, rng),
-        )
+        return _solver_of_calls(partial(_Call, each), system)
 
 
 # ---- Which solver answers a query ----
@@ -118,27 +113,28 @@ def solver_for(method: Method, system: System, *, moments: bool = False) -> Solv
         if isinstance(method, Auto):
             seconds = max(seconds, method.seconds * system.share)
         method = _exact_route_for_cases(system, seconds, moments) or method
-    if system.is_single and len(parts := _parts(method, system.spins, moments)) > 1:
-        return solver_by_parts(system, parts)
+    # An approximation gets each large component alone, so that no other hides its faults.
+    is_published = isinstance(method, Boundary) and not method.precondition
+    if system.is_single and not (is_published or isinstance(method, Auto | Exact | Enumerate)):
+        component = (system.spins if moments else system.spins.pruned).structure.component
+        if component.any():
+            small, large = _by_size(component)
+            parts = [*small, *(Part(number, method.prepare) for number in large)]
+            return solver_by_parts(system, component, parts)
     return method.prepare(system)
 
 
-def _parts(method: Method, spins: Spins, moments: bool) -> list[Part]:
-    """An approximation gets each large component alone, so that no other hides its faults."""
-    is_published = isinstance(method, Boundary) and not method.precondition
-    if is_published or isinstance(method, Exact | Enumerate):
-        return []
-    component = (spins if moments else spins.pruned).structure.component
+def _by_size(component: np.ndarray) -> tuple[list[Part], np.ndarray]:
+    """The small components as one exact part, if there are any; and the others, smallest first."""
+
+    def exactly(system: System) -> Solver:
+        route = _exact_route(system.spins, math.inf) if system.spins.couplings.any() else None
+        return solver_for(route or Exact(), system)
+
     sizes = np.bincount(component)
-    by_size = np.argsort(sizes, kind="stable")
-    large = by_size[-max(int(np.sum(sizes > _SMALL_COMPONENT)), 1) :]
-    if isinstance(method, Auto):
-        method = replace(method, tol=method.tol / len(large))
-    parts: list[Part] = [(component == number, method.prepare) for number in large]
-    small = ~np.isin(component, large)
-    return (
-        [(small, partial(solver_for, Exact(), moments=moments)), *parts] if small.any() else parts
-    )
+    count = max(int(np.sum(sizes > _SMALL_COMPONENT)), 1)
+    small, large = np.split(np.argsort(sizes, kind="stable"), [-count])
+    return [Part(small, exactly)] if len(small) else [], large
 
 
 def exact_solver(system: System, seconds: float = math.inf) -> Solver | None:
@@ -219,16 +215,22 @@ class _Call:
 
     def __init__(self, options: Auto, spins: Spins) -> None:
         self._options, self._spins, self._budget = options, spins, Budget(options.seconds)
+        self._of_parts: list[_Call] = []
 
     def log_z(self) -> LogZ:
         spins = self._spins.pruned
         passes = 2 if spins.is_complex else 1  # a complex sum is repeated, to check its rounding
         result = self._exactly(spins, passes, partial(log_z_by, spins=spins), keep_all=False)
+        if result is None and (solver := self._by_parts(spins)):
+            result = solver.log_z(spins.fields[None])
         return self._report(result or _Search(spins, self._options, self._budget).run().result)
 
     def moments(self) -> Moments:
         if exact := self._exactly(self._spins, 4, self._moments_by, keep_all=True):
             return replace(exact, log_z=self._report(exact.log_z))
+        if solver := self._by_parts(self._spins):
+            joined = solver.moments(self._spins.fields[None], np.ones(1))
+            return replace(joined, log_z=self._report(joined.log_z))
         best, found = self._search(), []
         for method in _methods_for_moments(best):
             if each := self._budget.attempt(partial(self._moments_by, method), method=method.name):
@@ -246,6 +248,8 @@ class _Call:
 
         if exact := self._exactly(self._spins.pruned, 2, draw, keep_all=True):
             return exact
+        if solver := self._by_parts(self._spins.pruned):
+            return solver.sample(self._spins.fields[None], count, rng)[0]
         best = self._search()
         samples = draw(_method_for_samples(best, count))
         assert samples.log_z is not None
@@ -265,6 +269,28 @@ class _Call:
         self._budget.load(method, spins.is_complex)
         return self._budget.attempt(lambda: work(method), share=0.9, method=method.name)
 
+    def _by_parts(self, spins: Spins) -> Solver | None:
+        """Solve disconnected parts apart; those with no quick exact route share the time."""
+        component, options = spins.structure.component, self._options
+        if not component.any():
+            return None
+        small, large = _by_size(component)
+        quick = _QUICK_PARTS_SHARE * options.seconds / len(large)
+        is_hard = np.array(
+            [not _exact_route(spins.subsystem(component == n), quick) for n in large]
+        )
+        hard = max(int(is_hard.sum()), 1)
+        share = 1 if is_hard.all() else 1 - _QUICK_PARTS_SHARE
+        each = replace(options, tol=options.tol / hard, seconds=share * options.seconds / hard)
+
+        def call(part: Spins) -> _Call:
+            self._of_parts.append(_Call(each, part))
+            return self._of_parts[-1]
+
+        in_order = large[np.argsort(is_hard, kind="stable")]
+        parts = [Part(number, partial(_solver_of_calls, call)) for number in in_order]
+        return solver_by_parts(System(spins), component, small + parts)
+
     def _search(self) -> Trial:
         budget = self._budget
         budget.load(_LEAST_BOUNDARY)
@@ -278,8 +304,19 @@ class _Call:
     def _report(self, result: LogZ) -> LogZ:
         options, budget = self._options, self._budget
         ours = {"tol": options.tol, "seconds_allowed": options.seconds, "seed": options.seed}
-        runs = {"out_of_time": budget.ran_out, "tried": budget.tried}
+        budgets = [budget, *(call._budget for call in self._of_parts)]
+        tried = [run for each in budgets for run in each.tried]
+        runs = {"out_of_time": any(each.ran_out for each in budgets), "tried": tried}
         return replace(result, details=result.details | ours | runs)
+
+
+def _solver_of_calls(call: Callable[[Spins], _Call], system: System) -> Solver:
+    return CaseByCase(
+        system,
+        lambda spins: call(spins).log_z(),
+        lambda spins: call(spins).moments(),
+        lambda spins, count, rng: call(spins).sample(count, rng),
+    )
 
 
 def _methods_for_moments(best: Trial) -> list[Method]:
@@ -315,7 +352,7 @@ def _held_against(result: LogZ, best: Trial) -> LogZ:
 # ---- Auto's search, where no exact route fits ----
 
 _BONDS = (4, 8, 16, 32, 64, 128, 256)
-_LEAST_CHECK_DRAWS, _PILOT_SAMPLES, _MAX_SAMPLES = 512, 2048, 2**24
+_PILOT_SAMPLES, _MAX_SAMPLES = 2048, 2**24
 _PILOT_STEPS, _CHAINS, _MAX_CHAINS = 1000, 128, 2**14
 # The share of the time that one pilot may take, and of the time left that a last run aims for.
 _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
@@ -390,7 +427,8 @@ class _Search:
         for bond in _BONDS:
             options = SweepOptions(bond)
             sweep = Sweep(grid, self._plan.cells, options)
-            cost = _SWEEPS * sweep.seconds / _CORES + _LEAST_CHECK_DRAWS * sweep.draw_seconds
+            draws = self._plan.check_draws(_PILOT_SAMPLES)
+            cost = _SWEEPS * sweep.seconds / _CORES + draws * sweep.draw_seconds
             # More time goes to a boundary that works or soon will, or that has no rival.
             promising = hopeful or has_no_rival or self._cheapest_cost() < 100 * budget.seconds
             allowed = (_BOND_SHARE if promising else _PILOT_SHARE / 2**failures) * budget.seconds

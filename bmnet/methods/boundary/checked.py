@@ -94,26 +94,23 @@ class Plan:
         If the draws are only a check, ``count`` is the most that it may make.
         """
         contraction = contract(Sweep(grid, self.cells, options))
-        count = self._check_draws(contraction, count) if is_check else count
+        if is_check and self._precondition and self.check_draws(count) < count:
+            is_settled = contraction.brackets().spread < _SETTLED_SPREAD
+            count = _LEAST_SETTLED_DRAWS if is_settled else self.check_draws(count)
         found = self.draw(contraction, count, seed, keep_states)
         modes = found.coverage.modes
-        if self._precondition and found.coverage.missed > math.log(2):
+        # A glass has too many modes for the gauge of any one to help.
+        if self._precondition and not self.finder.glassy and found.coverage.missed > math.log(2):
             sweep = Sweep(self.grid(grid.spins, modes.distinct[0]), self.cells, options)
             with suppress(ContractionError):
                 again = self.draw(contract(sweep), count, seed, keep_states, modes)
                 found = min(found, again, key=lambda each: each.coverage.missed)
         return found
 
-    def _check_draws(self, contraction: Contraction, most: int) -> int:
+    def check_draws(self, most: int) -> int:
+        """Fewer where each has far to go, as on a lattice."""
         visited = int(self.cells.has_ends(UP)[self.cells.step_of_cell].sum())
-        if visited <= _CHECK_CELLS or not self._precondition:
-            return most
-        settled = contraction.brackets().spread < _SETTLED_SPREAD
-        return (
-            max(most * _CHECK_CELLS // visited, _LEAST_DRAWS)
-            if not settled
-            else _LEAST_SETTLED_DRAWS
-        )
+        return min(max(most * _CHECK_CELLS // visited, _LEAST_DRAWS), most)
 
     def draw(
         self,

@@ -27,9 +27,15 @@ def absorb(
 ) -> BoundaryMPS:
     """Apply the operator, and keep at most ``max_bond`` values above a relative ``cutoff``."""
     arguments = *_arrays(boundary, operator), _step(operator), max_bond, cutoff
-    found = _absorb(*arguments, boundary.needs_svd)
-    if not (found[-1] or boundary.needs_svd):
-        found = _absorb(*arguments, True)
+    try:
+        found = _absorb(*arguments, boundary.needs_svd)
+        if not (found[-1] or boundary.needs_svd):
+            found = _absorb(*arguments, True)
+    except ValueError:
+        # numba has only LAPACK's divide-and-conquer SVD, which now and then fails to converge.
+        from bmnet.methods.boundary import quimb_engine
+
+        return quimb_engine.absorb(boundary, operator, max_bond, cutoff, backend)
     flat, shapes, log_scale, discarded, resolved = found
     log_scale += boundary.log_scale + operator.log_scale
     if len(flat) == 1:

@@ -6,23 +6,31 @@ Each coupled pair lies in one cell. A spin lies in several, and its mean is thei
 
 import numpy as np
 
+from bmnet.diagnostics.findings import StepMoments
 from bmnet.methods.boundary.brackets import entry_shares
 from bmnet.methods.boundary.contraction import Contraction
 from bmnet.methods.boundary.mps import BoundaryMPS
 from bmnet.methods.boundary.sweep import breakdown
+from bmnet.network.cells import UP
 from bmnet.network.operators import Operator
 
 
-def contracted_moments(contraction: Contraction) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the spins' means, the pairs' products, and how far the cells disagree on a mean."""
+def contracted_moments(contraction: Contraction) -> tuple[np.ndarray, np.ndarray, StepMoments]:
+    """Return the spins' means, the pairs' products, and the signs of their error."""
     sweep = contraction.sweep
     operators, spins, spin = sweep.operators, sweep.grid.spins, sweep.cells.members.spin
     opinions, products = np.empty(len(spin)), np.empty(len(spins.first))
     # Shares wait until their chunk of steps is complete, since a chunk is read far faster at once.
     waiting: dict[range, dict[int, np.ndarray]] = {chunk: {} for chunk in operators.chunks}
 
+    discarded = np.zeros((2, sweep.cells.steps))
+
     def visit(step: int, near: BoundaryMPS, operator: Operator, far: BoundaryMPS) -> None:
         shares, chunk = entry_shares(near, operator, far), operators.chunk_of(step)
+        discarded[operator.near - UP, step], discarded[operator.far - UP, step] = (
+            near.discarded,
+            far.discarded,
+        )
         totals = [share.sum() for share in shares]
         if not min(totals) > 0:
             raise breakdown("is not positive at one of the rows", sweep.options.max_bond)
@@ -35,4 +43,5 @@ def contracted_moments(contraction: Contraction) -> tuple[np.ndarray, np.ndarray
 
     contraction.brackets(visit)
     means = np.bincount(spin, opinions) / np.bincount(spin)
-    return means, products, float(np.abs(opinions - means[spin]).max())
+    disagreement = np.abs(opinions - means[spin]).max()
+    return means, products, StepMoments(disagreement, np.abs(np.diff(discarded)).max(initial=0))

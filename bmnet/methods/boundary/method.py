@@ -105,10 +105,10 @@ class Boundary(Method):
 
         def moments(spins: Spins) -> Moments:
             found = whole.contract(whole.grid(spins), options, _CHECK_DRAWS, 0, is_check=True)
-            means, products, disagreement = contracted_moments(found.contraction)
+            means, products, steps = contracted_moments(found.contraction)
             result = contracted_log_z(whole, found)
             check = _checked_moments(found, spins, np.concatenate([means, products]))
-            findings = Discrepancy(disagreement), check
+            findings = steps, check
             return Moments.of(result, means, products, judge(*findings, after=result.verdict).error)
 
         return CaseByCase(

@@ -155,7 +155,10 @@ def _svd(matrix: np.ndarray, absorb: Any, max_bond: int, cutoff: float, info: An
             values, right = np.sqrt(squares[:max_bond]), right[:, :max_bond]
             info["error"] = np.sqrt(max(squares[max_bond:].sum(), 0))  # below zero is rounding
             return matrix @ (right / values), None, (right * values).conj().T
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    try:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer now and then fails to converge
+        left, values, right = linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     keep = max(int((values[:max_bond] > cutoff * values[0]).sum()), 1)
     info["error"] = np.linalg.norm(values[keep:])
     return left[:, :keep], None, values[:keep, None] * right[:keep]

@@ -65,7 +65,7 @@ class Sweep:
             found = self.engine.absorb(
                 boundary, operator, self._max_bond, self._cutoff, options.backend
             )
-        except np.linalg.LinAlgError as error:
+        except ValueError as error:  # LAPACK was given numbers that are not finite, or gave up
             raise breakdown(f"failed ({error})", options.max_bond) from error
         if not np.isfinite(found.log_scale):
             raise breakdown("left the range of a float", options.max_bond)

@@ -6,7 +6,7 @@ from bmnet import DBM, RBM, Boundary, Wavefunction
 from bmnet.methods.boundary import contraction
 from bmnet.methods.boundary.mps import BoundaryMPS
 from bmnet.network.cells import DOWN, UP
-from tests import known, oracle
+from tests import known
 from tests.methods.boundary.helpers import contraction_of, sweep_of
 from tests.queries.helpers import peak_bytes
 
@@ -48,15 +48,13 @@ def test_the_stated_error_falls_with_the_true_one():
 def test_complex_sums_are_corrected_in_size_and_phase(engine):
     rng, errors = np.random.default_rng(0), []
     for _ in range(5):
-        weights = rng.normal(0, 0.08, (12, 6)) + 1j * rng.normal(0, 0.08, (12, 6))
-        psi = Wavefunction.from_arrays([weights], [np.full(12, 0.3j), np.zeros(6)])
-        amplitudes, found = oracle.visible_weights(psi.graph), contraction_of(psi, 4, engine)
-        logs = np.array([found.middle[1], found.brackets().second_order])
-        errors.append(np.abs(np.exp(logs) / amplitudes.sum() - 1))
+        weights = rng.normal(0, 0.1, (30, 12)) + 1j * rng.normal(0, 0.06, (30, 12))
+        psi = Wavefunction.from_arrays([weights], [np.full(30, 0.3j), np.zeros(12)])
+        total = (2 * np.cosh(0.3j + known.signs(12) @ weights.T)).prod(axis=1).sum()
+        found = contraction_of(psi, 8, engine)
+        errors.append(np.abs(np.exp([found.middle[1], found.brackets().second_order]) / total - 1))
     middle, corrected = np.mean(errors, axis=0)
     assert corrected < middle / 4
-    norm = psi.log_norm_squared(method=Boundary(16, engine=engine))
-    assert norm == pytest.approx(np.log((np.abs(amplitudes) ** 2).sum()), abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -64,3 +64,15 @@ def test_brackets_keep_sign_and_phase(engine, phase, near):
     bracket = np.exp(engine.log_bracket(boundary, operator, other))
     assert bracket == pytest.approx((product * dense(other)).sum())
     assert np.exp(engine.log_overlap(other, other)) == pytest.approx((dense(other) ** 2).sum())
+
+
+def test_an_svd_that_does_not_converge_is_done_another_way(monkeypatch):
+    def fail(*_, **__):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    boundary, operator, _, _ = random_step(0, UP, decay=1e-5)
+    wanted = dense(kernel.absorb(boundary, operator, 5, 1e-13, None))
+    monkeypatch.setattr(kernel, "_absorb", fail)
+    monkeypatch.setattr(np.linalg, "svd", fail)
+    found = kernel.absorb(boundary, operator, 5, 1e-13, None)
+    assert_allclose(dense(found), wanted, atol=1e-11 * np.abs(wanted).max())

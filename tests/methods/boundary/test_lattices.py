@@ -136,3 +136,13 @@ def test_a_long_chain_needs_no_truncation():
         np.log(2 * np.cosh(couplings)).sum(),
     )
     assert known.is_right(model.estimate_log_z(method=COMPILED), truth + np.log(2), 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_symmetry_hides_no_error_in_the_correlations(seed):
+    model = known.planar_glass("honeycomb", 4 + seed % 3, 0.7, seed)[0]
+    exact, found = (
+        model.marginals(method=how) for how in ("exact", Boundary(4, engine="compiled"))
+    )
+    off = np.abs((found.correlations["v", "v"] - exact.correlations["v", "v"]).data).max(initial=0)
+    assert off <= 3 * found.error + 1e-12

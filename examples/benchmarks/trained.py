@@ -1,0 +1,45 @@
+"""Trained RBMs against the bond size; and the race with AIS where they have 100 hidden units."""
+
+from collections.abc import Iterator
+
+from common import duration, fresh, parse, parser, write_table
+from models import Known, corpus_models, solved, trained_rbm
+
+import bmnet
+from bmnet import AIS, Boundary
+
+# The best values that long runs of AIS gave; the first is good to 0.01, the second to about 0.02.
+WIDE = {"digits100": 106.46, "mnist100": 456.69}
+
+
+def cell(model: bmnet.BoltzmannMachine, truth: float, method: object) -> str:
+    found = fresh(model).estimate_log_z(method=method)
+    flag = "" if found.reliable else " ⚑"
+    return f"{abs(found.value - truth):.1e} (± {found.error:.0e}{flag}), {duration(found.seconds)}"
+
+
+def rows(cases: dict[str, Known], bonds: tuple[int, ...]) -> Iterator[list[str]]:
+    for name, (model, truth) in cases.items():
+        # A wider bond would take minutes on the largest model.
+        affordable = bonds[:3] if name == "mnist100" else bonds
+        cells = [cell(model, truth, Boundary(bond, engine="compiled")) for bond in affordable]
+        annealed = cell(model, truth, AIS(steps=20_000))
+        yield [name, *cells, *["–"] * (len(bonds) - len(cells)), annealed]
+
+
+def main() -> None:
+    arguments = parse(parser(__doc__))
+    bonds = (4, 8) if arguments.quick else (4, 8, 16, 32)
+    cases = {"digits, 64 × 16": solved(trained_rbm(16, 0))}
+    cell(*cases["digits, 64 × 16"], Boundary(4, engine="compiled"))  # loads the kernel
+    if arguments.corpus:
+        exact = dict(corpus_models(arguments.corpus))
+        cases = {name: exact[name] for name in ("mnistvh", "mushrooms20", "digits20")}
+        for name, truth in WIDE.items():
+            cases[name] = bmnet.load(arguments.corpus / f"npz/{name}.npz"), truth
+    header = ["model", *(f"D = {bond}" for bond in bonds), "AIS, 20,000 steps"]
+    write_table(arguments.out / "trained.md", header, list(rows(cases, bonds)))
+
+
+if __name__ == "__main__":
+    main()
