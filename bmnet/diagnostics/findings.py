@@ -87,11 +87,15 @@ class NonPositiveCuts:
 class SampledValue:
     """How far a contracted ln Z lies from the one that draws from its boundaries give.
 
-    ``phase_spread`` is the spread over cuts of a complex model, and infinite for a real one.
+    Attributes:
+        error: That of the sampled value, with all that its own checks add; infinite in a glass,
+            where the draws can miss weight unnoticed.
+        phase_spread: The spread over cuts of a complex model, and infinite for a real one.
     """
 
     gap: float
     weights: Weights
+    error: float
     phase_spread: float
 
 
@@ -121,7 +125,7 @@ class CheckEffort:
 
 @dataclass(frozen=True)
 class Rival:
-    """Another run's estimate of the same ln Z; ``unbiased`` is whether all weights are positive."""
+    """Another run's estimate of the same ln Z; ``unbiased`` if it is a mean of positive weights."""
 
     ours: LogZ
     other: LogZ

@@ -65,7 +65,7 @@ def find_missed_weight(
     moved = finder.gibbs_sweeps(spins, starts, rng)
     # With weak fields, the mirror image of a mode is often another one.
     hints = moved[: min(_HINTS, -(-len(moved) // 8))]
-    modes = modes or finder.find(spins, rng, np.vstack([hints, -hints[::2]]))
+    modes = modes or finder.find(spins, rng, np.vstack([hints, -hints[::2]]), are_draws=True)
     moved = finder.flip_clusters(spins, moved, modes, rng)
     probes, log_r = modes.probes(kept, count, rng)
     log_p = conditional.summed_out(probes).real

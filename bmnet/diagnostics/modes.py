@@ -28,8 +28,7 @@ _STRONG_NORM = 1.25
 _PROBED_MODES, _NEGLIGIBLE = 128, 12.0
 # With no more couplings than this for each spin, two modes differ in separate clusters.
 _SPARSE_PAIRS = 6
-# Restarts find the best state of a small glass. In a large one only the hints come near it.
-_GLASSY_WORK, _GLASSY_RESTARTS = 2**22, (4, 128)
+_GLASSY_RESTARTS, _LARGE_GLASS, _QUICK_WORK = 128, 2000, 2**22
 
 
 @dataclass(frozen=True)
@@ -90,20 +89,29 @@ class ModeFinder:
         self._cooling = np.geomspace(min(0.2, 1 / (strength + 1)), 1, sweeps)
 
     def find(
-        self, spins: Spins, rng: np.random.Generator, hints: np.ndarray | None = None
+        self,
+        spins: Spins,
+        rng: np.random.Generator,
+        hints: np.ndarray | None = None,
+        *,
+        are_draws: bool = False,
     ) -> Modes:
-        """Search from random states, and from the means (hints, spins) in ``hints``."""
-        fields = spins.fields.real[:, None]
+        """Search from random states, and from the means (hints, spins) in ``hints``.
+
+        In a large glass no restart comes near hints that ``are_draws`` of it, so few are made.
+        """
+        fields, is_quick = spins.fields.real[:, None], self.glassy and are_draws
+        restarts = _GLASSY_RESTARTS if self.glassy and spins.size < _LARGE_GLASS else _RESTARTS
+        if is_quick:
+            restarts = int(np.clip(_QUICK_WORK // spins.size**2, 4, restarts))
         # Every density of ones is tried, since trained binary units are often mostly off.
-        restarts = _RESTARTS
-        if self.glassy:
-            restarts = int(np.clip(_GLASSY_WORK // spins.size**2, *_GLASSY_RESTARTS))
         means = draw_spins(np.tile(np.linspace(-1, 1, restarts), (spins.size, 1)), rng)
         # Half of the starts are cooled slowly, and the others quenched where they are.
         self._gibbs(fields, means[:, ::2], self._cooling, rng)
         means = self._relax(fields, means if hints is None else np.hstack([means, hints.T]))
         if self._is_strong and not self.glassy:
             means = np.hstack([means, self._explore(fields, rng)])
+        if self._is_strong and not is_quick:
             means = np.hstack([means, self._relax(fields, self._climb(fields, means))])
         found: list[np.ndarray] = []
         if self.glassy:

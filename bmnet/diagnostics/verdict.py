@@ -102,8 +102,11 @@ def _widened(error: float, finding: Finding) -> float:
             return error + lacking
         case found.Corrections(both_sides, _, max_bond):
             return error + both_sides * np.clip(_ALIGNED_BOND / max_bond, _LEAST_ALIGNMENT, 1)
-        case found.SampledValue(gap, weights) if abs(gap) > _SAMPLED_ERRORS * weights.error:
-            return math.hypot(gap, error)
+        case found.SampledValue(gap, weights, sampled_error):
+            if abs(gap) > _SAMPLED_ERRORS * weights.error:
+                error = math.hypot(gap, error)
+            # Very even weights can vouch for a value whose corrections were large.
+            return min(error, math.hypot(gap, sampled_error))
         case found.CutSpread(spread):
             return error + min(spread, _MOST_SPREAD)
         case found.LowerBound(bound, estimate):
@@ -138,7 +141,7 @@ def _objection(finding: Finding, error: float) -> str | None:
             return f"the value moves by {spread:.2g} nats from one cut to another"
         case found.NonPositiveCuts(count) if count:
             return f"the boundaries' overlap is not positive at {count} cuts"
-        case found.SampledValue(_, weights, phase_spread) if phase_spread > _SETTLED_SPREAD:
+        case found.SampledValue(_, weights, _, phase_spread) if phase_spread > _SETTLED_SPREAD:
             share, count = _PROPOSAL_SIZE
             return _too_uneven(weights, share, min(count, weights.count / 2))
         case found.LowerBound(bound, estimate):

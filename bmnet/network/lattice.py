@@ -4,10 +4,10 @@ One coordinate is the *time* at which a spin's row is absorbed, and another is t
 A row then reaches only to columns nearby, so many rows fit in one band. On a square lattice, with
 one sublattice as rows and the front along a diagonal::
 
-    p   q   r   s          the columns that end in this band
-    a═══a   c═══c
-        b═══b              a meets p, q, p' and q'
-    p'  q'  r'  s'         the columns that begin in it
+    p    q    r    s       columns that end in this band
+    ╪═╪══╪═╪  ╪═╪══╪═╪     two rows, which meet p P q Q and r R s S
+      │  ╪═╪══╪═╪    │     the row between them
+      P    Q    R    S     columns that begin in this band
 """
 
 from collections.abc import Callable, Iterator

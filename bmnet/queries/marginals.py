@@ -22,7 +22,7 @@ class Marginals:
         means: ``means[layer]`` is ⟨s⟩, of shape (size,).
         correlations: ``correlations[u, v]`` is the raw moment ⟨sᵤ sᵥᵀ⟩ for each edge and self-loop,
             shaped like its weights: dense if they are dense, and on their pattern if sparse.
-        error: About one standard deviation of the worst entry; 0 for the exact methods.
+        error: How far off the worst entry may be, as about one standard deviation; 0 if exact.
         reliable: False when ``error`` itself cannot be trusted.
 
     Example:

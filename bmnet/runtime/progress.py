@@ -81,10 +81,11 @@ def tracking(label: str, total: float) -> Iterator[None]:
 @contextmanager
 def first_use(name: str) -> Iterator[None]:
     """In a terminal, explain a long wait in the first use of code that numba may be compiling."""
-    if name in _used or sys.stderr is None or not sys.stderr.isatty():
+    is_first = name not in _used
+    _used.add(name)
+    if not is_first or sys.stderr is None or not sys.stderr.isatty():
         yield
         return
-    _used.add(name)
     note = f"bmnet: loading {name}. The first run after an install compiles it, once.\n"
     timer = threading.Timer(_NOTE_DELAY, sys.stderr.write, [note])
     timer.start()

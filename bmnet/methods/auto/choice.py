@@ -386,7 +386,11 @@ class _Search:
         while self._trials and not self._done() and self._push(self._most_promising()):
             pass
         best = self._best() if self._trials else self._last_resort()
-        rivals = (Rival(best.result, other.result, not spins.is_complex) for other in self._trials)
+        # A contraction is not unbiased: a poor one can be far too high.
+        rivals = (
+            Rival(best.result, other.result, other.method.seed is not None and not spins.is_complex)
+            for other in self._trials
+        )
         verdict = judge(*rivals, after=best.result.verdict)
         return replace(best, result=best.result.with_verdict(verdict))
 

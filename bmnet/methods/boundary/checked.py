@@ -35,7 +35,7 @@ _BLOCK = 512
 # Beyond this many cells on the way of each draw, as on a lattice, a check makes fewer draws.
 _CHECK_CELLS = 64
 # It needs fewer still if the cuts agree this well, since the weights are then all but equal.
-_LEAST_DRAWS, _LEAST_SETTLED_DRAWS, _SETTLED_SPREAD = 128, 32, 1e-5
+_LEAST_DRAWS, _FEWEST_DRAWS, _TIGHT_SPREAD = 128, 32, 1e-5
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,8 @@ class Plan:
         """
         contraction = contract(Sweep(grid, self.cells, options))
         if is_check and self._precondition and self.check_draws(count) < count:
-            is_settled = contraction.brackets().spread < _SETTLED_SPREAD
-            count = _LEAST_SETTLED_DRAWS if is_settled else self.check_draws(count)
+            is_tight = contraction.brackets().spread < _TIGHT_SPREAD
+            count = _FEWEST_DRAWS if is_tight else self.check_draws(count)
         found = self.draw(contraction, count, seed, keep_states)
         modes = found.coverage.modes
         # A glass has too many modes for the gauge of any one to help.

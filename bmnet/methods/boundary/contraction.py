@@ -21,7 +21,7 @@ from bmnet.methods.boundary.mps import BoundaryMPS, is_positive, right_overlaps
 from bmnet.methods.boundary.sweep import Sweep
 from bmnet.network.cells import DOWN, UP
 from bmnet.network.operators import Operator
-from bmnet.runtime.progress import advance, first_use
+from bmnet.runtime.progress import advance
 from bmnet.runtime.tasks import map_tasks
 
 # Each side keeps about this much of its boundaries, and makes the others again when needed.
@@ -167,8 +167,7 @@ def contract(sweep: Sweep) -> Contraction:
         return _travel(sweep, *way, BoundaryMPS(), is_whole=True)
 
     ways = [(UP, steps[:middle]), (DOWN, steps[middle:][::-1])]
-    with first_use(f"the {sweep.options.engine} engine"):
-        top, bottom = map_tasks(travel, None, ways, label="Contracting", max_threads=sweep.threads)
+    top, bottom = map_tasks(travel, None, ways, label="Contracting", max_threads=sweep.threads)
     return Contraction(sweep, top, bottom)
 
 

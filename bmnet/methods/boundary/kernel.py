@@ -13,6 +13,7 @@ from numba import njit
 
 from bmnet.methods.boundary.mps import GRAM_FLOOR, BoundaryMPS, signed_log
 from bmnet.network.operators import Operator
+from bmnet.runtime.progress import first_use
 
 _JITTER = 1e-14
 
@@ -28,7 +29,8 @@ def absorb(
     """Apply the operator, and keep at most ``max_bond`` values above a relative ``cutoff``."""
     arguments = *_arrays(boundary, operator), _step(operator), max_bond, cutoff
     try:
-        found = _absorb(*arguments, boundary.needs_svd)
+        with first_use("the compiled engine"):
+            found = _absorb(*arguments, boundary.needs_svd)
         if not (found[-1] or boundary.needs_svd):
             found = _absorb(*arguments, True)
     except ValueError:

@@ -151,12 +151,18 @@ def contracted_log_z(plan: Plan, found: Checked) -> LogZ:
         truncation = Corrections(
             brackets.both_sides, spread, sweep.options.max_bond, plan.finder.glassy
         )
+    sampled_error = math.inf if plan.finder.glassy else sampled_log_z(plan, found).error
     findings: list[Finding] = [
         NonPositiveCuts(non_positive),
         truncation,
         MissedWeight(coverage.missed, coverage.at_modes),
+        SampledValue(
+            value - weights.log_mean,
+            weights,
+            sampled_error,
+            spread if spins.is_complex else math.inf,
+        ),
         Rounding((spins.magnitude + spins.size) * len(brackets.logs) ** 0.5),
-        SampledValue(value - weights.log_mean, weights, spread if spins.is_complex else math.inf),
     ]
     if not spins.is_complex:
         findings.append(LowerBound(coverage.bound, value))

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 
 from bmnet import DBM, RBM, AccuracyWarning, Auto, BoltzmannMachine
-from bmnet.core.estimate import LogZ, Verdict
+from bmnet.core.estimate import Doubt, LogZ, Verdict
 from bmnet.methods.auto import choice
 from tests import known, oracle, zoo
 
@@ -63,3 +63,10 @@ def test_a_lattice_is_contracted():
     model, truth = known.planar_glass("square", 40, 1)
     estimate = model.estimate_log_z()
     assert estimate.method == "boundary" and known.is_right(estimate, truth, 1e-3)
+
+
+def test_a_flagged_contraction_that_is_far_too_high_casts_no_doubt(monkeypatch):
+    model, truth = known.two_group_rbm(60, 50, 0.02)
+    flagged = LogZ.of(truth + 50, Verdict(1, (Doubt(None, "starved"),)), "boundary", {})
+    monkeypatch.setattr(choice, "contracted_log_z", lambda *_: flagged)
+    assert known.is_right(model.estimate_log_z(method=Auto(tol=0.01)), truth, 0.01)
