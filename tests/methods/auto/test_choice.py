@@ -43,13 +43,16 @@ def test_without_time_the_number_comes_flagged():
 
 
 def test_methods_that_disagree_make_it_unreliable(monkeypatch):
-    def fixed(name, value):
-        return LogZ.of(value, Verdict(0.01), name, {}, effective=100)
+    def fixed(name, value, error=0.01):
+        return LogZ.of(value, Verdict(error), name, {}, effective=100)
+
+    def anneal(options, *_):
+        return fixed("ais", 101.0, (options.steps * options.chains) ** -0.5), None
 
     for name in ("contracted_log_z", "sampled_log_z"):
         monkeypatch.setattr(choice, name, lambda *_, **__: fixed("importance", 100.0))
-    monkeypatch.setattr("bmnet.methods.ais.method._anneal", lambda *_: (fixed("ais", 101.0), None))
-    estimate = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-5, seconds=4))
+    monkeypatch.setattr("bmnet.methods.ais.method._anneal", anneal)
+    estimate = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-3, seconds=20))
     assert not estimate.reliable
     assert "methods disagree" in estimate.details["reasons"][0]
 
