@@ -129,7 +129,7 @@ class _TruncationLog(dict[str, Any]):
         super().__setitem__(key, value)
 
 
-# quimb's own factorisations of numpy arrays take half a minute to compile. These two start at once,
+# quimb's own factorisations of numpy arrays are slow to compile. These two need no compiler,
 # and use the far faster Gram matrix where it resolves the spectrum. Each puts an isometry on the
 # left, which is all that the boundary contraction asks for.
 

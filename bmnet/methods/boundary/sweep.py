@@ -17,7 +17,7 @@ from bmnet.network.cells import DOWN, LEFT, RIGHT, UP, Cells
 from bmnet.network.grid import Grid
 from bmnet.network.operators import Operators
 from bmnet.runtime.limits import MAX_SECONDS, describe_bytes, describe_time, memory_limit
-from bmnet.runtime.progress import advance
+from bmnet.runtime.progress import advance, first_use
 
 ENGINES = ("quimb", "compiled")
 # Smaller singular values are mostly rounding, which the later rows of a glass can multiply by e²⁰.
@@ -51,7 +51,8 @@ class Sweep:
     def engine(self) -> Any:
         """A module with ``absorb``, ``log_bracket`` and ``log_overlap``; each is slow to import."""
         if self.options.engine == "quimb":
-            from bmnet.methods.boundary import quimb_engine
+            with first_use("quimb"):
+                from bmnet.methods.boundary import quimb_engine
 
             return quimb_engine
         from bmnet.methods.boundary import kernel

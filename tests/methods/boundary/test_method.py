@@ -134,7 +134,7 @@ def test_a_missed_mode_that_outweighs_the_rest_gets_a_gauge_of_its_own(monkeypat
     assert stuck.value < truth - 1 and not stuck.reliable
 
 
-def test_the_default_engine_compiles_nothing():
+def test_the_default_engine_compiles_nothing_beyond_quimbs_import():
     script = (
         "import numba.core.event, bmnet, quimb.tensor\n"
         "with numba.core.event.install_recorder('numba:compiler_lock') as record:\n"
