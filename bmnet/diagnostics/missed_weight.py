@@ -19,8 +19,10 @@ from bmnet.diagnostics.weights import Weights, summarise
 _PROBES, _MOVED, _HINTS = 128, 64, 8
 # A glass gets this many times the states, and moved draws find about a fifth of what is missed.
 _GLASSY_EFFORT, _GLASSY_SHORTFALL = 4, 5
-# A state counts as missed when the proposal reaches it this many times less often than it should.
-_MISSED_RATIO = 16
+# A state counts as missed when the proposal reaches it this many times less often than it should,
+# and its weight in one draw would be more than this share of the sum.
+_MISSED_RATIO, _MISSED_SHARE = 16, 1 / 32
+_LONG_RUN_DRAWS = 2**18
 _NEGLIGIBLE = 12.0
 
 
@@ -32,12 +34,14 @@ class Coverage:
         missed: The weight of states that the proposal reaches far too rarely.
         at_modes: The same from the probes alone, which resolve far smaller weights.
         unseen: That, plus the weight of states whose importance weight is unlike any draw's.
+        lasting: The part of ``missed`` that a long run would miss too.
         bound: A lower bound on ln Z, which is partly sampled.
     """
 
     missed: float
     at_modes: float
     unseen: float
+    lasting: float
     bound: float
     modes: Modes
 
@@ -80,20 +84,29 @@ def find_missed_weight(
         log_r[heavy],
     )
     log_q, probed = log_proposal(np.vstack([probes[heavy], moved[:, kept]])), len(log_r)
-    unreached = log_p - log_q - weights.log_mean > np.log(max(_MISSED_RATIO, weights.count / 32))
-    # With complex parameters the sweeps follow only the real parts, so their share says nothing.
-    strayed = 0.0 if spins.is_complex else float(unreached[probed:].mean())
-
-    log_p, log_q, unreached = log_p[:probed], log_q[:probed], unreached[:probed]
+    excess, log_weights = log_p - log_q - weights.log_mean, (log_p - log_q)[:probed]
     # Each probe stands for this much of the true distribution, and of the proposal.
-    true, proposed = (logs - log_r - np.log(count) for logs in (log_p - weights.log_mean, log_q))
-    outside = np.logaddexp.reduce(true[unreached], initial=-np.inf)
-    if finder.glassy and not unreached.all():
-        # Probes cover only a few of a glass's modes, missed or not.
-        outside -= min(np.logaddexp.reduce(true[~unreached]), 0)
-        strayed *= _GLASSY_SHORTFALL
-    missed = float(np.logaddexp(outside, 0))
+    true, proposed = (
+        logs[:probed] - log_r - np.log(count) for logs in (log_p - weights.log_mean, log_q)
+    )
+
+    def missed_by(count: int) -> tuple[float, float, np.ndarray]:
+        """The weight that so many draws miss; the same from the probes alone; and those probes."""
+        is_missed = excess > np.log(max(_MISSED_RATIO, _MISSED_SHARE * count))
+        # With complex parameters the sweeps follow only the real parts, so their share is no guide.
+        strayed = 0.0 if spins.is_complex else float(is_missed[probed:].mean())
+        unreached = is_missed[:probed]
+        outside = np.logaddexp.reduce(true[unreached], initial=-np.inf)
+        if finder.glassy and not unreached.all():
+            # Probes cover only a few of a glass's modes, missed or not.
+            outside -= min(np.logaddexp.reduce(true[~unreached]), 0)
+            strayed *= _GLASSY_SHORTFALL
+        at_modes = float(np.logaddexp(outside, 0))
+        return max(at_modes, strayed), at_modes, unreached
+
+    missed, at_modes, unreached = missed_by(weights.count)
     drawn = draws.log_weights.real
-    unlike = ((log_p - log_q > drawn.max()) | (log_p - log_q < drawn.min())) & ~unreached
-    unseen = np.abs(np.exp(true[unlike]) - np.exp(proposed[unlike])).sum()
-    return Coverage(max(missed, strayed), missed, missed + float(np.log1p(unseen)), bound, modes)
+    unlike = ((log_weights > drawn.max()) | (log_weights < drawn.min())) & ~unreached
+    unseen = float(np.log1p(np.abs(np.exp(true[unlike]) - np.exp(proposed[unlike])).sum()))
+    lasting = missed_by(max(weights.count, _LONG_RUN_DRAWS))[0]
+    return Coverage(missed, at_modes, at_modes + unseen, min(lasting, missed), bound, modes)

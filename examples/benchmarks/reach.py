@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -63,24 +64,39 @@ def plot(results: dict[str, tuple[float, Ladders]], columns: int, path: Path) ->
     figure.savefig(path, dpi=100)
 
 
-def soonest(ladders: Ladders, error: float) -> tuple[float, str]:
-    """The time in which a method states this error. A sampler's falls as its time to the −½."""
-    times = [(np.inf, "none")]
-    for name in LADDERS:
-        for run in ladders[name]:
-            if run.reliable and (run.error <= error or name != "Boundary"):
-                times.append((run.seconds * max(run.error / error, 1) ** 2, described(run)))
-    return min(times)
+def soonest(model: bmnet.BoltzmannMachine, ladders: Ladders, auto: bmnet.Estimate) -> tuple:
+    """The time in which a method chosen by hand states Auto's error, and that method.
+
+    A sampler's error should fall as its effort to the −½. Where that promises to beat the best so
+    far, the longer run is made, since weight that the sampler misses may hold its error up.
+    """
+    runs = [
+        (run.seconds * max(run.error / auto.error, 1) ** 2, method, run)
+        for name, methods in LADDERS.items()
+        for method, run in zip(methods, ladders[name], strict=False)
+        if run.reliable and (run.error <= auto.error or name != "Boundary")
+    ]
+    best = (np.inf, "none")
+    for promised, method, run in sorted(runs, key=lambda each: each[0]):
+        if promised > min(best[0], 2 * auto.seconds):
+            break
+        if run.error > auto.error:
+            effort = "chains" if isinstance(method, AIS) else "samples"
+            more = round(getattr(method, effort) * promised / run.seconds)
+            run = fresh(model).estimate_log_z(method=replace(method, **{effort: more}))
+        if run.reliable:
+            best = min(best, (run.seconds * max(run.error / auto.error, 1) ** 2, described(run)))
+    return best
 
 
 def described(run: bmnet.Estimate) -> str:
     return run.method + (f", D = {run.details['max_bond']}" if "max_bond" in run.details else "")
 
 
-def row(title: str, truth: float, ladders: Ladders) -> list[str]:
+def row(title: str, model: bmnet.BoltzmannMachine, truth: float, ladders: Ladders) -> list[str]:
     (auto,) = ladders["Auto"]
     errors = f"{abs(auto.value - truth):.0e} (± {auto.error:.0e}{'' if auto.reliable else ' ⚑'})"
-    seconds, name = soonest(ladders, auto.error)
+    seconds, name = soonest(model, ladders, auto)
     ratio = f"{auto.seconds / seconds:.1f}" if np.isfinite(seconds) else "–"
     return [title, described(auto), errors, duration(auto.seconds), name, ratio]
 
@@ -93,7 +109,7 @@ def main() -> None:
     methods = {**LADDERS, "Auto": [Auto(seconds=seconds, seed=arguments.seed)]}
     for ladder in LADDERS.values():
         bmnet.RBM(20, 20).estimate_log_z(method=ladder[0])  # loads the kernels
-    results = {}
+    results, rows = {}, []
     for family, (make, scales) in FAMILIES.items():
         for scale in scales[::stride]:
             model, truth = make(scale, arguments.seed)
@@ -101,11 +117,13 @@ def main() -> None:
                 name: [fresh(model).estimate_log_z(method=each) for each in ladder[:rungs]]
                 for name, ladder in methods.items()
             }
-            results[f"{family}, deviation {scale}"] = truth, ladders
+            title = f"{family}, deviation {scale}"
+            results[title] = truth, ladders
+            rows.append(row(title, model, truth, ladders))
     write_table(
         arguments.out / "reach.md",
         ["model", "`Auto` took", "true error (stated)", "time", "soonest by hand", "ratio"],
-        [row(title, *found) for title, found in results.items()],
+        rows,
     )
     plot(results, 4 // stride, arguments.out / "reach.png")
 

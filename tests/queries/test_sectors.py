@@ -23,7 +23,7 @@ from bmnet import (
     ImportanceSampling,
     Wavefunction,
 )
-from bmnet.methods.auto import choice, sectors
+from bmnet.methods.auto import choice, search, sectors
 from bmnet.queries import sector
 from tests import oracle, zoo
 from tests.queries.helpers import EXACT, each
@@ -153,7 +153,7 @@ def test_ais_counts_its_draws(bias):
 
 def test_auto_counts_annealed_draws_where_boundaries_are_out_of_reach(monkeypatch):
     monkeypatch.setattr(choice, "_exact_route", lambda *_, **__: None)
-    monkeypatch.setattr(choice, "_can_lay_out", lambda *_: False)
+    monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
     monkeypatch.setattr(sectors, "_MOST_DRAWS", 512)
     psi, logs = uniform_state(40, 1, weight=0.05, hidden_bias=0.3)
     found = psi.with_total_sz(2).log_norm_squared(method=Auto(tol=0.02))

@@ -13,7 +13,7 @@ import pytest
 import bmnet
 from bmnet.cli import cluster as command_cluster
 from bmnet.cli import main
-from bmnet.methods.auto import choice
+from bmnet.methods.auto import choice, search
 from bmnet.queries import cases
 from bmnet.runtime import remote
 from bmnet.runtime.progress import Stopped, time_limit
@@ -95,7 +95,7 @@ def test_batches_of_rows_share_one_copy_of_the_exact_network(client, monkeypatch
 
 @pytest.mark.parametrize("sizes, route", [([200, 12], "enumerate"), ([80, 70], "ais")])
 def test_auto_takes_an_executor(client, sizes, route, monkeypatch):
-    monkeypatch.setattr(choice, "_can_lay_out", lambda *_: False)
+    monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
     model, watched = bmnet.DBM(sizes, scale=0.03, seed=0), work.WatchedClient(client)
     there = model.estimate_log_z(method=bmnet.Auto(tol=0.02, executor=watched))
     assert there.method == route and len(watched.models) == 1

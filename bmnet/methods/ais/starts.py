@@ -11,6 +11,8 @@ a first-order transition needs a start of its own. Pilot runs of growing length 
    and so on.
 4. The ends of each taken start's chains give a new candidate, so a mode that one chain has found
    has a start in the next round.
+5. Every start takes steps from the others, and the main run reaches more than short pilots do. So a
+   last, longer run back drops those whose chains the broad start reaches after all.
 
 Each round also moves the knots of β, until the ln weights spread equally in all segments (Syed et
 al. 2024).
@@ -39,6 +41,8 @@ _LEAST_CHAINS = 6
 _PILOT_CHAINS, _SCOUTS = 8, 2
 # Each round is twice as long as the one before, and about half of it goes into annealing back.
 _MOST_ROUNDS, _PATHS_PER_CHAIN = 3, 2
+# The last run back takes this share of the rounds' sweeps.
+_CONFIRMING_SHARE = 0.3
 # A start reaches a state if annealing back gives at most so many nats more than ln Z, or twice that
 # if its weights are noisy. The mean over a candidate's chains is surer, and may be half of it.
 _REACH = 2.0
@@ -126,20 +130,28 @@ class Pilots:
         rounds = int(np.clip(np.log2(length / (2 * SEGMENTS) + 1), 1, _MOST_ROUNDS))
         for number in range(rounds):
             steps = sweeps * 2**number / (2**rounds - 1) / _paths(pool)
-            selection, pool = self._round(pool, int(np.clip(steps, 1, self._most_steps)), number)
+            confirming = _CONFIRMING_SHARE * sweeps if number == rounds - 1 else 0
+            steps = int(np.clip(steps, 1, self._most_steps))
+            selection, pool = self._round(pool, steps, number, confirming)
         return selection
 
-    def _round(self, pool: list[Start], steps: int, number: int) -> tuple[Selection, list[Start]]:
+    def _round(
+        self, pool: list[Start], steps: int, number: int, confirming: float
+    ) -> tuple[Selection, list[Start]]:
         """Return the selection, and the candidates for the next round."""
         walker = self._walker
         walks = [walker.walk(start.pilot_chains, start.path(self._units, steps)) for start in pool]
         runs = walker.run(walks, "Trying starts")
-        pool = [_adapted(start, run, steps) for start, run in zip(pool, runs, strict=True)]
+        pool = [_adapted(start, run.gains, steps) for start, run in zip(pool, runs, strict=True)]
         chains, counts = Chains.joined(runs), np.array([start.pilot_chains for start in pool])
         origin, logs = np.repeat(np.arange(len(pool)), counts), chains.log_weights[:, 0]
         log_masses = logs - np.log(counts[origin])
         quality = np.array([_quality(run.log_weights[:, 0]) for run in runs])
         taken, unreached = self._cover(pool, chains, origin, quality, steps)
+        longer = int(min(confirming / sum(map(np.sum, taken.values())), self._most_steps))
+        if len(taken) > 1 and longer > steps:
+            broad = next(iter(taken))
+            pool[broad], taken = self._confirm(pool[broad], chains.states, taken, longer)
 
         masses = softmax([log_masses[mine].mean() + np.log(mine.sum()) for mine in taken.values()])
         # A third each: by weight, evenly, and to the broad start, which alone can find more.
@@ -185,6 +197,24 @@ class Pilots:
             open_logs = np.where(is_open, logs, -np.inf)
             best = max(np.unique(origin[is_open]), key=lambda n: _surely(open_logs[origin == n]))
 
+    def _confirm(
+        self, broad: Start, states: np.ndarray, taken: dict[int, np.ndarray], steps: int
+    ) -> tuple[Start, dict[int, np.ndarray]]:
+        """The broad start with its knots moved once more, and the starts that are still needed."""
+        owner = np.concatenate([np.full(mine.sum(), n) for n, mine in taken.items()])
+        states = np.concatenate([states[mine] for mine in taken.values()])
+        run, first = self._walker.back(states, (broad.path(self._units, steps),)), owner[0]
+        # The mean of 1 / w over its own chains gives the weight that the broad start reaches.
+        gaps = run.log_weights[:, 0] + summarise(-run.log_weights[owner == first, 0]).log_mean
+        needed = {first: taken[first]}
+        for n, mine in list(taken.items())[1:]:
+            if gaps[owner == n].max() > _REACH or gaps[owner == n].mean() > _REACH / 2:
+                needed[n] = mine
+            else:
+                needed[first] = needed[first] | mine
+        is_reached = ~np.isin(owner, list(needed)[1:])
+        return _adapted(broad, run.gains[is_reached, ::-1], steps), needed
+
 
 def _paths(pool: Sequence[Start]) -> int:
     return _PATHS_PER_CHAIN * sum(start.pilot_chains for start in pool)
@@ -201,8 +231,8 @@ def _surely(log_weights: np.ndarray) -> float:
     return weights.log_mean - 2 * weights.error
 
 
-def _adapted(start: Start, pilot: Chains, steps: int) -> Start:
-    spread = pilot.gains.std(axis=0)
+def _adapted(start: Start, gains: np.ndarray, steps: int) -> Start:
+    spread = gains.std(axis=0)
     if steps < 2 * SEGMENTS or not spread.any():
         return start
     effort = np.cumsum(np.r_[0, (1 - _EVEN_SHARE) * spread + _EVEN_SHARE * spread.mean()])

@@ -22,14 +22,12 @@ from bmnet.diagnostics.findings import Rival
 from bmnet.diagnostics.verdict import WARNING_ERROR, judge
 from bmnet.errors import InputError, Wording
 from bmnet.graph.inputs import check_count, check_real
-from bmnet.methods.ais.method import AIS, AnnealingSolver
-from bmnet.methods.ais.run import COST_FACTOR
+from bmnet.methods.ais.method import AIS
+from bmnet.methods.auto.search import CHAINS, Search, can_contract
 from bmnet.methods.auto.timed_cases import TimedCases
-from bmnet.methods.auto.trials import Approximation, Budget, Trial, log_z_by
-from bmnet.methods.boundary.checked import Checked, Plan
-from bmnet.methods.boundary.importance import ImportanceSampling, sampled_log_z
-from bmnet.methods.boundary.method import CHECK_DRAWS, Boundary, contracted_log_z
-from bmnet.methods.boundary.sweep import Sweep, SweepOptions
+from bmnet.methods.auto.trials import CORES, LEAST_AIS, LEAST_BOUNDARY, Budget, Trial, log_z_by
+from bmnet.methods.boundary.importance import ImportanceSampling
+from bmnet.methods.boundary.method import Boundary
 from bmnet.methods.closed_form import ClosedForm
 from bmnet.methods.enumerate.method import Enumerate, enumeration_seconds
 from bmnet.methods.enumerate.table import fits_a_table, table_entries
@@ -37,15 +35,10 @@ from bmnet.methods.exact.method import Exact
 from bmnet.methods.exact.plan import CACHED_BITS, plan_contraction, survey
 from bmnet.methods.integrated import Integrated
 from bmnet.methods.parts import ByParts, Part, without_negligible
-from bmnet.network.grid import Grid
 from bmnet.runtime.limits import MAX_SECONDS
 from bmnet.runtime.tasks import check_executor
 
 T = TypeVar("T")
-
-# The thread count must not change a choice, so costs are reckoned for a fixed number of cores.
-_CORES = 2
-_LEAST_BOUNDARY, _LEAST_AIS = Boundary(engine="compiled"), AIS(steps=1, chains=1)
 
 # Auto takes an exact route when its estimated time is within this share of the limit.
 _EXACT_SHARE = 0.6
@@ -98,9 +91,9 @@ class Auto(Method):
 
     def prepare(self, system: System) -> Solver:
         seconds, spins = self.seconds * system.share / system.cases, system.spins.pruned
-        if not (system.is_single or spins.is_complex or _can_contract(spins, seconds)):
+        if not (system.is_single or spins.is_complex or can_contract(spins, seconds)):
             solver = AIS(chains=1, seed=self.seed, executor=self.executor).prepare(system)
-            return TimedCases(**vars(solver), tol=self.tol, seconds=seconds, cores=_CORES)
+            return TimedCases(**vars(solver), tol=self.tol, seconds=seconds, cores=CORES)
         each = replace(self, seconds=max(seconds, 0 if system.is_single else _LEAST_CASE_SECONDS))
         return _solver_of_calls(partial(_Call, each), system)
 
@@ -220,7 +213,7 @@ def method_for_cluster(spins: Spins) -> Method:
     """The cluster's size has no say, so that the answer does not depend on it."""
     if not spins.couplings.any():
         return Exact()
-    return _exact_route(spins.pruned, MAX_SECONDS / _CORES) or AIS()
+    return _exact_route(spins.pruned, MAX_SECONDS / CORES) or AIS()
 
 
 # ---- Exact routes ----
@@ -238,7 +231,7 @@ def _exact_route(spins: Spins, seconds: float, *, keep_all: bool = False) -> Met
     """The cheaper exact method, if it should finish in time; ``keep_all`` is for a pass back."""
     if len((spins := discrete(spins)).first) == 0:
         return Enumerate()
-    by_enumeration = enumeration_seconds(spins) / _CORES
+    by_enumeration = enumeration_seconds(spins) / CORES
     if by_enumeration < min(_TRIVIAL_SECONDS, seconds):
         return Enumerate()
     if spins.structure.size > 4 * _PATCH_SPINS and survey(_patch(spins)).seconds > seconds:
@@ -250,7 +243,7 @@ def _exact_route(spins: Spins, seconds: float, *, keep_all: bool = False) -> Met
     elif found.order.bits > _UNSLICED_BITS and by_contraction < min(by_enumeration, seconds):
         # Slicing a long chain to fit in memory multiplies its cost by a factor for each link.
         plan = plan_contraction(found, Exact().max_bytes, spins.fields.itemsize, keep_all=keep_all)
-        by_contraction = plan.seconds / min(plan.tree.nslices, _CORES)
+        by_contraction = plan.seconds / min(plan.tree.nslices, CORES)
     return _cheaper(by_enumeration, by_contraction, seconds)
 
 
@@ -268,11 +261,11 @@ def _exact_route_for_cases(system: System, seconds: float, moments: bool) -> Met
     spins, cases = system.spins if moments else system.spins.pruned, system.cases
     summed_out = spins.units.by_spin(spins.structure.independent & (spins.structure.degrees > 0))
     shared = not moments and not summed_out[system.varying].any()
-    by_enumeration = enumeration_seconds(spins) * (1 + cases / 50 if shared else cases) / _CORES
+    by_enumeration = enumeration_seconds(spins) * (1 + cases / 50 if shared else cases) / CORES
     if by_enumeration < min(_TRIVIAL_SECONDS, seconds) / 10:
         return Enumerate()
     found = survey(spins, system.varying, cases)
-    by_contraction = found.seconds * -(-cases // found.batch_cases) / _CORES
+    by_contraction = found.seconds * -(-cases // found.batch_cases) / CORES
     return _cheaper(by_enumeration, by_contraction, seconds / (4 if moments else 1))
 
 
@@ -298,7 +291,7 @@ class _Call:
         result = self._exactly(spins, passes, partial(log_z_by, spins=spins), keep_all=False)
         if result is None and (solver := self._by_parts(spins)):
             result = solver.log_z(spins.fields[None])
-        return self._report(result or _Search(spins, self._options, self._budget).run().result)
+        return self._report(result or self._best_within(self._budget).result)
 
     def moments(self) -> Moments:
         if exact := self._exactly(self._spins, 4, self._moments_by, keep_all=True):
@@ -369,13 +362,17 @@ class _Call:
 
     def _search(self) -> Trial:
         budget = self._budget
-        budget.load(_LEAST_BOUNDARY)
-        budget.load(_LEAST_AIS)
+        budget.load(LEAST_BOUNDARY)
+        budget.load(LEAST_AIS)
         part = Budget(_SEARCH_SHARE * (budget.left if budget.ran_out else budget.seconds))
-        best = _Search(self._spins.pruned, self._options, part).run()
+        best = self._best_within(part)
         budget.tried += part.tried
         budget.ran_out |= part.ran_out
         return best
+
+    def _best_within(self, budget: Budget) -> Trial:
+        options = self._options
+        return Search(self._spins.pruned, options.tol, options.seed, options.executor, budget).run()
 
     def _report(self, result: LogZ) -> LogZ:
         options, budget = self._options, self._budget
@@ -413,7 +410,7 @@ def _method_for_samples(best: Trial, count: int, seconds: float) -> Method:
         return ImportanceSampling(method.max_bond)
     # Twice the effort of the search's best run, spread over the chains that are needed; or as much
     # more as gives each of them a useful length, if there is time for that.
-    sweeps, chains = method.steps * method.chains, max(OVERSAMPLING * count, _CHAINS)
+    sweeps, chains = method.steps * method.chains, max(OVERSAMPLING * count, CHAINS)
     affordable = _EXACT_SHARE * seconds * sweeps / max(best.seconds, 1e-3) / chains
     steps = max(2 * sweeps / chains, min(method.steps, 100, affordable), 1)
     return AIS(steps=int(steps), executor=method.executor)
@@ -426,282 +423,6 @@ def _held_against(result: LogZ, best: Trial) -> LogZ:
     if not best.result.reliable:
         return replace(result, doubts=best.result.doubts)
     return result.with_verdict(judge(Rival(result, best.result), after=result.verdict))
-
-
-# ---- Auto's search, where no exact route fits ----
-
-_BONDS = (4, 8, 16, 32, 64, 128, 256)
-_MAX_SAMPLES = 2**24
-_PILOT_STEPS, _CHAINS, _MAX_CHAINS, _HINTS = 1000, 128, 2**14, 8
-# The share of the time that one pilot may take, and of the time left that a last run aims for.
-_PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
-# A long run of AIS takes less for each step, and if it is cut short it keeps the chains that ended.
-_LAST_ANNEALING_SHARE = 1.15
-# A contraction costs two sweeps and their brackets, and may take this share of the time; or the
-# smaller one, if the last one was flagged or did not even halve the error.
-_SWEEPS, _BOND_SHARE, _STALLED_BOND_SHARE = 2.5, 0.5, 0.15
-# The first bond on a lattice may cost this many times the smallest.
-_FIRST_BOND_FACTOR = 2.5
-# Before a contraction that takes longer than this, a pilot shows whether AIS would be done sooner.
-_ASK_ANNEALING_SECONDS = 0.5
-# Aim a little below the tolerance, since the error is itself an estimate.
-_AIM = 0.85
-# Where a sweep discards less than this, doubling the bond once or twice has made it reliable.
-_HOPEFUL_DISCARDED = 0.4
-_LAYOUT_SECONDS_PER_PAIR = 2e-6
-
-
-def _can_lay_out(spins: Spins, seconds: float) -> bool:
-    return _LAYOUT_SECONDS_PER_PAIR * max(len(spins.first), spins.size) <= _PILOT_SHARE * seconds
-
-
-def _contraction_cost(plan: Plan, sweep: Sweep) -> float:
-    draws = plan.check_draws(CHECK_DRAWS)
-    return (_SWEEPS * sweep.seconds + draws * sweep.draw_seconds) / _CORES
-
-
-def _can_contract(spins: Spins, seconds: float) -> bool:
-    """Whether a search with this much time would try even the smallest bond."""
-    if not _can_lay_out(spins, seconds):
-        return False
-    plan = Plan(spins)
-    sweep = Sweep(plan.grid(spins), plan.cells, SweepOptions(_BONDS[0]))
-    share = _BOND_SHARE if plan.cells.layout.is_geometric else _PILOT_SHARE
-    return _contraction_cost(plan, sweep) <= share * seconds
-
-
-class _Search:
-    """Grow the bond size or the sampling effort, whichever gains faster."""
-
-    def __init__(self, spins: Spins, options: Auto, budget: Budget) -> None:
-        self._spins, self._tol, self._seed, self._budget = spins, options.tol, options.seed, budget
-        self._executor = options.executor
-        self._trials: list[Trial] = []
-        self._contractions: dict[int, Checked] = {}
-        self._plan = Plan(spins)
-        self._annealing: AnnealingSolver
-
-    def run(self) -> Trial:
-        """Return the best trial, flagged if another one contradicts it."""
-        spins, budget = self._spins, self._budget
-        self._grow_bond()
-        if not spins.is_complex and self._cheapest_cost() > _PILOT_SHARE * budget.seconds / 10:
-            self._try_annealing()
-        while self._trials and not self._done() and self._push(self._most_promising()):
-            pass
-        best = self._best() if self._trials else self._last_resort()
-        # A contraction is not unbiased: a poor one can be far too high.
-        rivals = (
-            Rival(best.result, other.result, other.method.seed is not None and not spins.is_complex)
-            for other in self._trials
-        )
-        verdict = judge(*rivals, after=best.result.verdict)
-        return replace(best, result=best.result.with_verdict(verdict))
-
-    def _best(self) -> Trial:
-        # A short run of AIS can look even just because it missed what a longer one has found.
-        annealed = [trial for trial in self._trials if isinstance(trial.method, AIS)][-1:]
-        trials = [trial for trial in self._trials if not isinstance(trial.method, AIS)] + annealed
-        if reliable := [trial for trial in trials if trial.result.reliable]:
-            return min(reliable, key=lambda trial: trial.result.error)
-        return max(annealed or trials, key=lambda trial: trial.cost)
-
-    def _done(self) -> bool:
-        return any(t.result.reliable and t.result.error <= self._tol for t in self._trials)
-
-    def _cheapest_cost(self, kind: type = Method) -> float:
-        trials = [trial for trial in self._trials if isinstance(trial.method, kind)]
-        costs = (trial.cost_to_reach(self._tol) for trial in trials)
-        return 0.0 if self._done() else min(costs, default=math.inf)
-
-    def _most_promising(self) -> Trial:
-        sampled = (trial for trial in self._trials if not isinstance(trial.method, Boundary))
-        by_bond = {0 if isinstance(t.method, AIS) else t.method.max_bond: t for t in sampled}
-        latest = list(by_bond.values())
-        cheapest = min(
-            latest,
-            key=lambda t: (t.cost_to_reach(self._tol), not t.result.reliable, t.result.error),
-        )
-        # More steps can mend AIS, so a flagged pilot gets a longer run before a slow rival does.
-        is_slow = cheapest.cost_to_reach(self._tol) > self._budget.seconds
-        for trial in latest if is_slow else ():
-            is_pilot = isinstance(trial.method, AIS) and self._is_short(trial)
-            if is_pilot and not trial.result.reliable:
-                return trial
-        # More draws cannot mend a poor boundary.
-        return cheapest if cheapest.result.reliable else latest[-1]
-
-    def _is_short(self, trial: Trial) -> bool:
-        return trial.cost < self._budget.seconds / 50
-
-    def _grow_bond(self) -> None:
-        spins, budget = self._spins, self._budget
-        if not _can_lay_out(spins, budget.seconds):
-            return
-        budget.load(_LEAST_BOUNDARY, spins.is_complex)
-        grid = budget.attempt(partial(self._plan.grid, spins), share=0.3, method="layout")
-        if grid is None:
-            return
-        budget.tried.pop()
-        # On a lattice, the error falls so fast with the bond that no sampler keeps up.
-        has_no_rival, hopeful = spins.is_complex or grid.layout.is_geometric, False
-        share, last_error = _BOND_SHARE, math.inf
-        for bond in self._bonds(grid):
-            options = SweepOptions(bond)
-            sweep = Sweep(grid, self._plan.cells, options)
-            cost = _contraction_cost(self._plan, sweep)
-            # More time goes to a boundary that works or soon will, or that has no rival.
-            by_draws = self._cheapest_cost(ImportanceSampling)
-            promising = hopeful or has_no_rival or by_draws < 100 * budget.seconds
-            allowed = (share if promising else _PILOT_SHARE) * budget.seconds
-            if self._done() or cost > min(allowed, by_draws):
-                return
-            if self._trials and not has_no_rival and cost > _ASK_ANNEALING_SECONDS:
-                self._try_annealing()
-            if cost > self._cheapest_cost():
-                return
-            method = Boundary(bond, engine="compiled")
-            work = partial(self._contract, grid, options)
-            if not self._try(method, work, cost, share=0.8, max_bond=bond):
-                return
-            found, result = self._contractions[bond], self._trials[-1].result
-            # The draws that checked the contraction are a run of importance sampling too.
-            draws = found.weights.count
-            sampler = ImportanceSampling(bond, samples=draws)
-            sampled = sampled_log_z(self._plan, found, max_bond=bond, samples=draws)
-            seconds = draws * sweep.draw_seconds
-            self._trials.append(Trial(sampler, sampled, seconds / _CORES, seconds))
-            hopeful = result.reliable or found.contraction.discarded < _HOPEFUL_DISCARDED
-            is_reliable = result.reliable or sampled.reliable
-            gains = has_no_rival or (is_reliable and result.error < last_error / 2)
-            share = _BOND_SHARE if gains else _STALLED_BOND_SHARE
-            grid, last_error = found.contraction.sweep.grid, result.error
-
-    def _bonds(self, grid: Grid) -> tuple[int, ...]:
-        """On a lattice the check takes most of the time, so the smallest bonds save little.
-
-        No sampler can use the time that is left there, so the last step is half of a doubling.
-        """
-        if not grid.layout.is_geometric:
-            return _BONDS
-        plan, allowed = self._plan, _BOND_SHARE * self._budget.seconds
-        costs = {
-            bond: _contraction_cost(plan, Sweep(grid, plan.cells, SweepOptions(bond)))
-            for bond in _BONDS
-        }
-        fitting = [bond for bond in _BONDS if costs[bond] <= allowed] or [_BONDS[0]]
-        limit = min(_FIRST_BOND_FACTOR * costs[_BONDS[0]], allowed / 2)
-        first = max(sum(costs[bond] <= limit for bond in fitting) - 1, 0)
-        return (*fitting[first:], 3 * fitting[-1] // 2)
-
-    def _contract(self, grid: Grid, options: SweepOptions) -> LogZ:
-        seed, known = self._next_seed(), self._modes()
-        found = self._plan.contract(grid, options, CHECK_DRAWS, seed, is_check=True, known=known)
-        self._contractions[options.max_bond] = found
-        return contracted_log_z(self._plan, found)
-
-    def _modes(self) -> tuple[np.ndarray, ...]:
-        """The best that each contraction's check has found. Later searches set out from them."""
-        return tuple(each.coverage.modes.distinct[:_HINTS] for each in self._contractions.values())
-
-    def _sample(self, bond: int, samples: int) -> bool:
-        method, plan = ImportanceSampling(bond, samples=samples, seed=self._next_seed()), self._plan
-        before = self._contractions[bond]
-
-        def work() -> LogZ:
-            found = plan.draw(before.contraction, samples, method.seed, modes=before.coverage.modes)
-            return sampled_log_z(plan, found, max_bond=bond, samples=samples, seed=method.seed)
-
-        cost = samples * before.contraction.sweep.draw_seconds / _CORES
-        return self._try(method, work, cost, max_bond=bond, samples=samples)
-
-    def _try_annealing(self) -> None:
-        if any(isinstance(trial.method, AIS) for trial in self._trials):
-            return
-        self._budget.load(_LEAST_AIS)
-        self._annealing = AIS().prepare(System(self._spins))
-        affordable = _PILOT_SHARE * self._budget.seconds / self._annealing_cost(1, _CHAINS)
-        self._anneal(max(min(_PILOT_STEPS, int(affordable)), 1), _CHAINS)
-
-    def _annealing_cost(self, steps: int, chains: int) -> float:
-        step_seconds = self._annealing.annealing.annealer.step_seconds
-        return COST_FACTOR * steps * chains * step_seconds / _CORES
-
-    def _anneal(self, steps: int, chains: int) -> bool:
-        method = AIS(steps=steps, chains=chains, seed=self._next_seed(), executor=self._executor)
-
-        def work() -> LogZ:
-            solver = self._annealing
-            leads = replace(solver.leads, hints=solver.leads.hints + self._modes())
-            (found,) = replace(solver, options=method, leads=leads).runs(self._spins.fields[None])
-            self._annealing = replace(self._annealing, leads=found.leads)
-            self._budget.ran_out |= len(found.draws.states) < chains
-            return found.log_z
-
-        cost = self._annealing_cost(steps, chains)
-        return self._try(method, work, cost, steps=steps, chains=chains)
-
-    def _try(
-        self,
-        method: Approximation,
-        work: Callable[[], LogZ],
-        cost: float,
-        share: float = 1.0,
-        **effort: int,
-    ) -> bool:
-        result = self._budget.attempt(work, share=share, method=method.name, **effort)
-        if result is not None:
-            self._trials.append(Trial(method, result, cost, self._budget.last_seconds))
-        return result is not None
-
-    def _push(self, trial: Trial) -> bool:
-        """Repeat a trial with the effort that should reach the tolerance, or all that fits."""
-        method, budget = trial.method, self._budget
-        factor = max(trial.cost_to_reach(_AIM * self._tol) / trial.cost, 1.5)
-        can_gain = trial.result.reliable and trial.result.missed < trial.result.error / 2
-        if not (can_gain or isinstance(method, AIS)):
-            return False
-        # A short run says little of a long one's time or error, so try a middling one first.
-        if factor * trial.cost > budget.seconds / 4 and self._is_short(trial):
-            factor = _PILOT_SHARE * budget.seconds / trial.cost
-        share = _LAST_ANNEALING_SHARE if isinstance(method, AIS) else _LAST_RUN_SHARE
-        affordable = share * budget.left / trial.seconds
-        if affordable < factor:
-            factor, budget.ran_out = affordable, True
-        if factor < 1.5:
-            return False
-        if isinstance(method, ImportanceSampling):
-            samples = min(int(factor * method.samples), _MAX_SAMPLES)
-            return samples > method.samples and self._sample(method.max_bond, samples)
-        assert isinstance(method, AIS)
-        # Steps mend a missed mode and chains do not, so chains grow only once weights are even.
-        to_even = max(trial.result.even_steps / method.steps, 1)
-        wider = max(factor / to_even, 1) ** (1 - self._gain_by_steps() / 2)
-        wider = wider if trial.result.reliable else 1
-        chains = int(min(method.chains * wider, _MAX_CHAINS))
-        chains -= chains % (_CHAINS // 2)
-        return self._anneal(max(int(factor * method.steps * method.chains / chains), 1), chains)
-
-    def _gain_by_steps(self) -> float:
-        """The power of the steps by which the variance of ln weights last fell, from 0 to 1.
-
-        It is 1 within a mode. Steps do not lower the variance that comes from the choice of modes.
-        """
-        runs = [(t.method.steps, t.result) for t in self._trials if isinstance(t.method, AIS)]
-        (short, before), (long, after) = runs[max(len(runs) - 2, 0)], runs[-1]
-        if long < 2 * short or not before.even_steps * after.even_steps > 0:
-            return 1.0
-        lost = math.log(after.even_steps / before.even_steps) / math.log(long / short)
-        return 1 - min(max(lost, 0), 1)
-
-    def _last_resort(self) -> Trial:
-        """Even with no time there must be a number, and it comes flagged."""
-        spins, self._budget.ran_out = self._spins, True
-        method = ImportanceSampling(1, samples=16) if spins.is_complex else AIS(steps=1, chains=2)
-        return Trial(method, log_z_by(method, spins), 0.0, 0.0)
-
-    def _next_seed(self) -> int:
-        return 1000 * self._seed + len(self._trials)
 
 
 # ---- Training ----

@@ -12,6 +12,7 @@ import numpy as np
 from bmnet.core.estimate import LogZ
 from bmnet.core.solver import Method, System
 from bmnet.core.spins import Spins
+from bmnet.diagnostics.findings import MissedWeight
 from bmnet.errors import ContractionError, CostError
 from bmnet.methods.ais.method import AIS
 from bmnet.methods.boundary.importance import ImportanceSampling
@@ -20,6 +21,10 @@ from bmnet.runtime.progress import Stopped, time_limit
 
 T = TypeVar("T")
 Approximation = Boundary | ImportanceSampling | AIS
+
+# The thread count must not change a choice, so costs are reckoned for a fixed number of cores.
+CORES = 2
+LEAST_BOUNDARY, LEAST_AIS = Boundary(engine="compiled"), AIS(steps=1, chains=1)
 
 
 @dataclass(frozen=True)
@@ -31,12 +36,37 @@ class Trial:
     cost: float
     seconds: float
 
+    @property
+    def can_gain(self) -> bool:
+        """Steps can mend any run of AIS, but draws mend only the weight that few draws miss."""
+        if not isinstance(self.method, ImportanceSampling):
+            return isinstance(self.method, AIS)
+        is_sound = all(isinstance(doubt.finding, MissedWeight) for doubt in self.result.doubts)
+        return is_sound and self.result.missed < self.result.error / 2
+
+    def error_at(self, cost: float) -> float:
+        """The error to expect of a sampler with this much effort."""
+        lasting, noise, allowance = self._error_terms()
+        return lasting + noise * math.sqrt(self.cost / cost) + allowance * self.cost / cost
+
     def cost_to_reach(self, tol: float) -> float:
-        """Sampling errors fall as the effort to the power −½; a contraction's stays as it is."""
-        if self.method.seed is None or (missed := self.result.missed) >= tol:
+        """The inverse of ``error_at``, for a sampler that can be believed."""
+        lasting, noise, allowance = self._error_terms()
+        if self.method.seed is None or lasting >= tol or not self.result.reliable:
             return math.inf
-        ratio = min((self.result.error - missed) / (tol - missed), 1e100)
-        return self.cost * ratio**2 if self.result.reliable else math.inf
+        room = tol - lasting
+        root = (noise + math.sqrt(noise**2 + 4 * allowance * room)) / (2 * room)
+        return self.cost * min(root, 1e100) ** 2
+
+    def _error_terms(self) -> tuple[float, float, float]:
+        """The parts of the error that fall as the effort to the powers 0, −½ and −1."""
+        result = self.result
+        noise = falling = result.error - result.missed
+        if isinstance(self.method, ImportanceSampling):
+            # The rest allows for states that a few draws have not met.
+            variance = 1 / result.effective - 1 / self.method.samples
+            noise = min(math.sqrt(max(variance, 0)), falling)
+        return result.missed, noise, falling - noise
 
 
 class Budget:

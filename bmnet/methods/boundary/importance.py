@@ -107,7 +107,7 @@ def sampled_log_z(plan: Plan, found: Checked, **options: Any) -> LogZ:
     if not spins.is_complex:
         verdict = judge(LowerBound(coverage.bound, weights.log_mean), after=verdict)
     result = LogZ.of(weights.log_mean, verdict, ImportanceSampling.name, details, weights.effective)
-    return replace(result, missed=coverage.missed)
+    return replace(result, missed=coverage.lasting)
 
 
 def resample(

@@ -9,7 +9,7 @@ from bmnet import AIS, RBM
 from bmnet.diagnostics import findings
 from bmnet.diagnostics.verdict import judge
 from bmnet.methods.ais import run, starts
-from bmnet.methods.ais.annealing import SEGMENTS, Chains
+from bmnet.methods.ais.annealing import SEGMENTS
 from tests import known
 
 
@@ -114,7 +114,7 @@ def test_pilots_leave_a_start_that_misleads():
 def test_most_steps_go_where_the_pilots_weights_spread():
     gains = np.zeros((2, SEGMENTS))
     gains[:, 3] = 1, -1
-    start = starts._adapted(starts.Start("", np.zeros(1)), Chains(None, gains, None), steps=320)
+    start = starts._adapted(starts.Start("", np.zeros(1)), gains, steps=320)
     inside = (start.knots >= 3 / SEGMENTS) & (start.knots <= 4 / SEGMENTS)
     assert inside.sum() in (24, 25) and (np.diff(start.knots) > 0).all()
     assert (start.knots[0], start.knots[-1]) == (0, 1)

@@ -38,6 +38,20 @@ def test_one_start_is_not_enough_for_them(monkeypatch):
     assert not known.is_right(alone, truth, 0.3)
 
 
+def test_a_start_is_dropped_only_if_longer_runs_from_the_broad_one_reach_its_chains(monkeypatch):
+    def cover_with_all(self, pool, chains, origin, quality, steps):
+        taken, unreached = cover(self, pool, chains, origin, quality, steps)
+        return taken | {n: origin == n for n in (0, 1) if n not in taken}, unreached
+
+    cover = starts.Pilots._cover
+    monkeypatch.setattr(starts.Pilots, "_cover", cover_with_all)
+    mild = RBM(30, 20, scale=0.1, seed=0).estimate_log_z(method=AIS(steps=1000))
+    assert len(mild.details["starts"]) == 1
+    model, truth = known.sharp_rbm(60, 3, 4, 1)
+    sharp = model.estimate_log_z(method=AIS(steps=1000))
+    assert len(sharp.details["starts"]) > 1 and known.is_right(sharp, truth, 0.1)
+
+
 def test_a_mode_that_only_a_chain_finds_gets_a_start(monkeypatch):
     model, truth = known.planted_rbm(2, 7)
     monkeypatch.setattr(run, "candidates", lambda *_: [starts.Start("uniform", np.zeros(74), True)])
@@ -91,7 +105,7 @@ def test_rows_with_no_exact_route(method, monkeypatch):
     rows = np.random.default_rng(0).choice([-1, 1], (12, 6))
     exact = model.log_prob(rows)
     monkeypatch.setattr(choice, "_exact_route_for_cases", lambda *_: None)
-    monkeypatch.setattr(choice, "_can_contract", lambda *_: False)
+    monkeypatch.setattr(choice, "can_contract", lambda *_: False)
     estimate = model.estimate_log_likelihood(rows, method=method)
     assert known.is_right(estimate, exact.mean(), 0.1)
     found = model.log_prob(rows, method=method)

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from bmnet import DBM, RBM, AccuracyWarning, Auto, BoltzmannMachine
+from bmnet import AIS, DBM, RBM, AccuracyWarning, Auto, BoltzmannMachine, ImportanceSampling
 from bmnet.core.draws import Draws
 from bmnet.core.estimate import Doubt, LogZ, Verdict
+from bmnet.diagnostics.findings import MissedWeight
 from bmnet.methods.ais.run import Annealed, Annealing
-from bmnet.methods.auto import choice
+from bmnet.methods.auto import search
+from bmnet.methods.auto.trials import Trial
 from tests import known, oracle, zoo
 
 
@@ -58,9 +60,9 @@ def test_a_short_reliable_run_does_not_stand_in_for_a_longer_flagged_one(monkeyp
         return LogZ.of(effort.steps * 1e-9, Verdict(0.05, doubts), "ais", {}, effective=100)
 
     mock_annealing(monkeypatch, anneal)
-    monkeypatch.setattr(choice, "_can_lay_out", lambda *_: False)
+    monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
     monkeypatch.setattr(
-        choice._Search,
+        search.Search,
         "_push",
         lambda self, trial: len(self._trials) < 2 and self._anneal(4000, 128),
     )
@@ -84,7 +86,7 @@ def test_methods_that_disagree_make_it_unreliable(monkeypatch):
         return fixed("ais", 101.0, (effort.steps * effort.chains) ** -0.5)
 
     for name in ("contracted_log_z", "sampled_log_z"):
-        monkeypatch.setattr(choice, name, lambda *_, **__: fixed("importance", 100.0))
+        monkeypatch.setattr(search, name, lambda *_, **__: fixed("importance", 100.0))
     mock_annealing(monkeypatch, anneal)
     estimate = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-3, seconds=20))
     assert not estimate.reliable
@@ -105,7 +107,7 @@ def test_a_lattice_is_contracted():
 def test_a_flagged_contraction_that_is_far_too_high_casts_no_doubt(monkeypatch):
     model, truth = known.two_group_rbm(60, 50, 0.02)
     flagged = LogZ.of(truth + 50, Verdict(1, (Doubt(None, "starved"),)), "boundary", {})
-    monkeypatch.setattr(choice, "contracted_log_z", lambda *_: flagged)
+    monkeypatch.setattr(search, "contracted_log_z", lambda *_: flagged)
     assert known.is_right(model.estimate_log_z(method=Auto(tol=0.01)), truth, 0.01)
 
 
@@ -124,9 +126,9 @@ def test_chains_grow_in_place_of_steps_that_do_not_help(monkeypatch, power):
         result = replace(result, even_steps=effort.steps * variance / 0.25)
         return Annealed(result, Draws(None, np.zeros(effort.chains), None), leads)
 
-    monkeypatch.setattr(choice, "_can_lay_out", lambda *_: False)
+    monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
     monkeypatch.setattr(Annealing, "run", run)
-    monkeypatch.setattr(choice, "_MAX_CHAINS", 2**40)
+    monkeypatch.setattr(search, "_MAX_CHAINS", 2**40)
     tried = RBM(80, 70, seed=0).estimate_log_z(method=Auto(seconds=20)).details["tried"]
     steps, chains = (tried[2][key] / tried[1][key] for key in ("steps", "chains"))
     assert steps == pytest.approx(chains if power else 1, rel=0.2) and chains > 2
@@ -134,11 +136,11 @@ def test_chains_grow_in_place_of_steps_that_do_not_help(monkeypatch, power):
 
 def test_a_lattice_ends_on_half_a_doubling_if_a_whole_one_does_not_fit(monkeypatch):
     def cost(plan, sweep):
-        return sweep.options.max_bond**3 / 100
+        return sweep.options.max_bond**3 / 70
 
-    monkeypatch.setattr(choice, "_contraction_cost", cost)
-    monkeypatch.setattr(choice._Search, "_try_annealing", lambda _: None)
-    monkeypatch.setattr(choice._Search, "_push", lambda *_: False)
+    monkeypatch.setattr(search, "_contraction_cost", cost)
+    monkeypatch.setattr(search.Search, "_try_annealing", lambda _: None)
+    monkeypatch.setattr(search.Search, "_push", lambda *_: False)
     model, _ = known.planar_glass("square", 36, 1, 0)
     tried = model.estimate_log_z(method=Auto(tol=1e-15)).details["tried"]
     assert [run["max_bond"] for run in tried] == [4, 8, 12]
@@ -148,3 +150,55 @@ def test_a_loose_tolerance_goes_to_ais_before_any_slow_bond():
     estimate = DBM([60, 60, 60], seed=0).estimate_log_z(method=Auto(tol=0.01))
     assert estimate.method == "ais" and estimate.reliable and estimate.error <= 0.01
     assert max(run.get("max_bond", 0) for run in estimate.details["tried"]) <= 16
+
+
+def mock_draws(monkeypatch, result_of):
+    def sampled(plan, found, samples, **_):
+        return result_of(samples)
+
+    flagged = LogZ.of(0.0, Verdict(1, (Doubt(None, "starved"),)), "boundary", {})
+    monkeypatch.setattr(search, "contracted_log_z", lambda *_: flagged)
+    monkeypatch.setattr(search, "sampled_log_z", sampled)
+    monkeypatch.setattr(search, "_BONDS", (4,))
+
+
+def test_no_time_goes_to_a_sampler_that_cannot_beat_the_best_result(monkeypatch):
+    stuck = replace(LogZ.of(0.0, Verdict(0.003), "importance", {}, 512), missed=0.003)
+    mock_draws(monkeypatch, lambda _: stuck)
+    mock_annealing(monkeypatch, lambda _: LogZ.of(0.0, Verdict(0.5), "ais", {}))
+    details = RBM(60, 50, seed=0).estimate_log_z().details
+    assert [run["method"] for run in details["tried"]] == ["boundary", "ais"]
+    assert not details["out_of_time"]
+
+
+def test_a_flagged_ais_goes_on_beside_a_reliable_result_that_is_poor(monkeypatch):
+    def anneal(effort):
+        doubts = (Doubt(None, "uneven"),) * (effort.steps < 50_000)
+        return LogZ.of(0.0, Verdict(1e-4 + 0.1 * bool(doubts), doubts), "ais", {})
+
+    stuck = replace(LogZ.of(0.0, Verdict(0.5), "importance", {}, 512), missed=0.5)
+    mock_draws(monkeypatch, lambda _: stuck)
+    mock_annealing(monkeypatch, anneal)
+    monkeypatch.setattr("bmnet.methods.ais.method.seconds_limit", lambda _: np.inf)
+    estimate = RBM(60, 50, seed=0).estimate_log_z()
+    assert estimate.method == "ais" and estimate.reliable
+
+
+def test_more_draws_mend_weight_that_only_few_draws_miss(monkeypatch):
+    def draws(count):
+        doubts = (Doubt(MissedWeight(0.06, 0.06), "missed"),) * (count < 1000)
+        return LogZ.of(0.0, Verdict(40 / count, doubts), "importance", {}, count)
+
+    mock_draws(monkeypatch, draws)
+    mock_annealing(monkeypatch, lambda _: LogZ.of(0.0, Verdict(0.5), "ais", {}))
+    estimate = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=0.01))
+    assert estimate.method == "importance" and estimate.reliable and estimate.error <= 0.01
+
+
+@pytest.mark.parametrize("method", [AIS(), ImportanceSampling(4, samples=1000)], ids=repr)
+@pytest.mark.parametrize("tol", [0.011, 0.03, 0.2])
+def test_the_cost_to_reach_an_error_is_the_inverse_of_the_forecast(method, tol):
+    result = replace(LogZ.of(0.0, Verdict(0.1), method.name, {}, 500), missed=0.01)
+    trial = Trial(method, result, 2.0, 2.0)
+    assert trial.error_at(2.0) == pytest.approx(0.1)
+    assert trial.error_at(trial.cost_to_reach(tol)) == pytest.approx(tol)

@@ -1,0 +1,334 @@
+"""Where no exact route fits: short runs show which approximation deserves the time.
+
+Contractions come first, at growing bond sizes. Each one gives a sampler, and AIS is another.
+The sampler that promises the least error then gets more effort, until it has reached the tolerance,
+the time is used, or no sampler could beat the best result so far.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bmnet.core.estimate import LogZ
+from bmnet.core.solver import Method, System
+from bmnet.core.spins import Spins
+from bmnet.diagnostics.findings import Rival
+from bmnet.diagnostics.verdict import judge
+from bmnet.methods.ais.method import AIS, AnnealingSolver
+from bmnet.methods.ais.run import COST_FACTOR
+from bmnet.methods.auto.trials import (
+    CORES,
+    LEAST_AIS,
+    LEAST_BOUNDARY,
+    Approximation,
+    Budget,
+    Trial,
+    log_z_by,
+)
+from bmnet.methods.boundary.checked import Checked, Plan
+from bmnet.methods.boundary.importance import ImportanceSampling, sampled_log_z
+from bmnet.methods.boundary.method import CHECK_DRAWS, Boundary, contracted_log_z
+from bmnet.methods.boundary.sweep import Sweep, SweepOptions
+from bmnet.network.grid import Grid
+
+_BONDS = (4, 8, 16, 32, 64, 128, 256)
+_MAX_SAMPLES = 2**24
+_PILOT_STEPS, CHAINS, _MAX_CHAINS, _HINTS = 1000, 128, 2**14, 8
+# The share of the time that one pilot may take, and of the time left that a last run aims for.
+_PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
+# A long run of AIS takes less for each step, and if it is cut short it keeps the chains that ended.
+_LAST_ANNEALING_SHARE = 1.15
+# A contraction costs two sweeps and their brackets, and may take this share of the time; or the
+# smaller one, if the last one was flagged or did not even halve the error.
+_SWEEPS, _BOND_SHARE, _STALLED_BOND_SHARE = 4, 0.7, 0.15
+# A check's few draws overstate a sampler's error, so it first gets this share of a bond's cost.
+_DRAWING_SHARE = 0.25
+# The first bond on a lattice may cost this many times the smallest.
+_FIRST_BOND_FACTOR = 2.5
+# Before a contraction that takes longer than this, a pilot shows whether AIS would be done sooner.
+_ASK_ANNEALING_SECONDS = 0.5
+# Aim a little below the tolerance, since the error is itself an estimate.
+_AIM, _LEAST_GROWTH = 0.85, 1.5
+# A long run of draws can meet a rare weight and be flagged, so the one before must be worth having.
+_MOST_GROWTH = 8
+# Where a sweep discards less than this, doubling the bond once or twice has made it reliable.
+_HOPEFUL_DISCARDED = 0.4
+_LAYOUT_SECONDS_PER_PAIR = 2e-6
+
+
+def _can_lay_out(spins: Spins, seconds: float) -> bool:
+    return _LAYOUT_SECONDS_PER_PAIR * max(len(spins.first), spins.size) <= _PILOT_SHARE * seconds
+
+
+def _contraction_cost(plan: Plan, sweep: Sweep) -> float:
+    draws = plan.check_draws(CHECK_DRAWS)
+    return (_SWEEPS * sweep.seconds + draws * sweep.draw_seconds) / CORES
+
+
+def can_contract(spins: Spins, seconds: float) -> bool:
+    """Whether a search with this much time would try even the smallest bond."""
+    if not _can_lay_out(spins, seconds):
+        return False
+    plan = Plan(spins)
+    sweep = Sweep(plan.grid(spins), plan.cells, SweepOptions(_BONDS[0]))
+    share = _BOND_SHARE if plan.cells.layout.is_geometric else _PILOT_SHARE
+    return _contraction_cost(plan, sweep) <= share * seconds
+
+
+class Search:
+    """Grow the bond size or the sampling effort, whichever gains faster."""
+
+    def __init__(self, spins: Spins, tol: float, seed: int, executor: Any, budget: Budget) -> None:
+        self._spins, self._tol, self._seed, self._budget = spins, tol, seed, budget
+        self._executor = executor
+        self._trials: list[Trial] = []
+        self._contractions: dict[int, Checked] = {}
+        self._plan = Plan(spins)
+        self._annealing: AnnealingSolver
+
+    def run(self) -> Trial:
+        """Return the best trial, flagged if another one contradicts it."""
+        spins, budget = self._spins, self._budget
+        self._grow_bond()
+        if not spins.is_complex and self._cheapest_cost() > _PILOT_SHARE * budget.seconds / 10:
+            self._try_annealing()
+        while not self._done() and (trial := self._most_promising()) and self._push(trial):
+            pass
+        best = self._best() if self._trials else self._last_resort()
+        # A contraction is not unbiased: a poor one can be far too high.
+        rivals = (
+            Rival(best.result, other.result, other.method.seed is not None and not spins.is_complex)
+            for other in self._trials
+        )
+        verdict = judge(*rivals, after=best.result.verdict)
+        return replace(best, result=best.result.with_verdict(verdict))
+
+    def _best(self) -> Trial:
+        # A short run of AIS can look even just because it missed what a longer one has found.
+        annealed = [trial for trial in self._trials if isinstance(trial.method, AIS)][-1:]
+        trials = [trial for trial in self._trials if not isinstance(trial.method, AIS)] + annealed
+        if reliable := [trial for trial in trials if trial.result.reliable]:
+            return min(reliable, key=lambda trial: trial.result.error)
+        return max(annealed or trials, key=lambda trial: trial.cost)
+
+    def _done(self) -> bool:
+        return any(t.result.reliable and t.result.error <= self._tol for t in self._trials)
+
+    def _cheapest_cost(self, kind: type = Method) -> float:
+        trials = [trial for trial in self._trials if isinstance(trial.method, kind)]
+        costs = (trial.cost_to_reach(self._tol) for trial in trials)
+        return 0.0 if self._done() else min(costs, default=math.inf)
+
+    def _samplers(self) -> list[Trial]:
+        """The latest run of each sampler, if more effort could help it."""
+        sampled = (trial for trial in self._trials if not isinstance(trial.method, Boundary))
+        by_bond = {0 if isinstance(t.method, AIS) else t.method.max_bond: t for t in sampled}
+        return [trial for trial in by_bond.values() if trial.can_gain]
+
+    def _most_promising(self) -> Trial | None:
+        """The sampler to give more effort, or None if none could beat the best result so far."""
+        samplers, seconds = self._samplers(), self._budget.seconds
+        flagged = [trial for trial in samplers if not trial.result.reliable]
+        reliable = sorted(
+            (trial for trial in samplers if trial.result.reliable),
+            key=lambda t: (min(t.cost_to_reach(self._tol), seconds), t.error_at(seconds)),
+        )
+        if reliable and reliable[0].cost_to_reach(self._tol) <= seconds:
+            return reliable[0]
+        # More effort may mend a flagged pilot, so it gets a longer run before a slow rival does.
+        if pilots := [trial for trial in flagged if self._is_short(trial)]:
+            return min(pilots, key=lambda trial: trial.error_at(seconds))
+        for trial in reliable + [trial for trial in flagged if isinstance(trial.method, AIS)]:
+            so_far = self._best().result
+            if not so_far.reliable or trial.error_at(seconds) < so_far.error:
+                return trial
+        return None
+
+    def _is_short(self, trial: Trial) -> bool:
+        return trial.cost < self._budget.seconds / 50
+
+    def _grow_bond(self) -> None:
+        spins, budget = self._spins, self._budget
+        if not _can_lay_out(spins, budget.seconds):
+            return
+        budget.load(LEAST_BOUNDARY, spins.is_complex)
+        grid = budget.attempt(partial(self._plan.grid, spins), share=0.3, method="layout")
+        if grid is None:
+            return
+        budget.tried.pop()
+        # On a lattice, the error falls so fast with the bond that no sampler keeps up.
+        has_no_rival, hopeful = spins.is_complex or grid.layout.is_geometric, False
+        share, least_error = _BOND_SHARE, math.inf
+        for bond in self._bonds(grid):
+            options = SweepOptions(bond)
+            sweep = Sweep(grid, self._plan.cells, options)
+            cost = _contraction_cost(self._plan, sweep)
+            # More time goes to a boundary that works or soon will, or that has no rival.
+            by_draws = self._cheapest_cost(ImportanceSampling)
+            promising = hopeful or has_no_rival or by_draws < 100 * budget.seconds
+            if cost > (share if promising else _PILOT_SHARE) * budget.seconds:
+                return
+            if not has_no_rival:
+                self._ask_samplers(cost)
+            # A larger bond may leave as much again to be done by draws.
+            if 2 * cost > self._cheapest_cost():
+                return
+            method = Boundary(bond, engine="compiled")
+            work = partial(self._contract, grid, options)
+            if not self._try(method, work, cost, share=0.8, max_bond=bond):
+                return
+            found, result = self._contractions[bond], self._trials[-1].result
+            # The draws that checked the contraction are a run of importance sampling too.
+            draws = found.weights.count
+            sampler = ImportanceSampling(bond, samples=draws)
+            sampled = sampled_log_z(self._plan, found, max_bond=bond, samples=draws)
+            seconds = draws * sweep.draw_seconds
+            self._trials.append(Trial(sampler, sampled, seconds / CORES, seconds))
+            hopeful = result.reliable or found.contraction.discarded < _HOPEFUL_DISCARDED
+            is_reliable = result.reliable or sampled.reliable
+            gains = has_no_rival or (is_reliable and result.error < least_error / 2)
+            share = _BOND_SHARE if gains else _STALLED_BOND_SHARE
+            grid, least_error = found.contraction.sweep.grid, min(least_error, result.error)
+
+    def _ask_samplers(self, cost: float) -> None:
+        """Before a contraction of this cost, see whether a sampler would be done sooner."""
+        drawing = [t for t in self._samplers() if isinstance(t.method, ImportanceSampling)]
+        if drawing and cost < self._cheapest_cost():
+            best = min(drawing, key=lambda trial: trial.error_at(cost))
+            self._repeat(best, _DRAWING_SHARE * cost / best.cost)
+        if _ASK_ANNEALING_SECONDS < cost < self._cheapest_cost():
+            self._try_annealing()
+
+    def _bonds(self, grid: Grid) -> tuple[int, ...]:
+        """On a lattice the check takes most of the time, so the smallest bonds save little.
+
+        No sampler can use the time that is left there, so the last step is half of a doubling.
+        """
+        if not grid.layout.is_geometric:
+            return _BONDS
+        plan, allowed = self._plan, _BOND_SHARE * self._budget.seconds
+        costs = {
+            bond: _contraction_cost(plan, Sweep(grid, plan.cells, SweepOptions(bond)))
+            for bond in _BONDS
+        }
+        fitting = [bond for bond in _BONDS if costs[bond] <= allowed] or [_BONDS[0]]
+        limit = min(_FIRST_BOND_FACTOR * costs[_BONDS[0]], allowed / 2)
+        first = max(sum(costs[bond] <= limit for bond in fitting) - 1, 0)
+        return (*fitting[first:], 3 * fitting[-1] // 2)
+
+    def _contract(self, grid: Grid, options: SweepOptions) -> LogZ:
+        seed, known = self._next_seed(), self._modes()
+        found = self._plan.contract(grid, options, CHECK_DRAWS, seed, is_check=True, known=known)
+        self._contractions[options.max_bond] = found
+        return contracted_log_z(self._plan, found)
+
+    def _modes(self) -> tuple[np.ndarray, ...]:
+        """The best that each contraction's check has found. Later searches set out from them."""
+        return tuple(each.coverage.modes.distinct[:_HINTS] for each in self._contractions.values())
+
+    def _sample(self, bond: int, samples: int) -> bool:
+        method, plan = ImportanceSampling(bond, samples=samples, seed=self._next_seed()), self._plan
+        before = self._contractions[bond]
+
+        def work() -> LogZ:
+            found = plan.draw(before.contraction, samples, method.seed, modes=before.coverage.modes)
+            return sampled_log_z(plan, found, max_bond=bond, samples=samples, seed=method.seed)
+
+        cost = samples * before.contraction.sweep.draw_seconds / CORES
+        return self._try(method, work, cost, max_bond=bond, samples=samples)
+
+    def _try_annealing(self) -> None:
+        if any(isinstance(trial.method, AIS) for trial in self._trials):
+            return
+        self._budget.load(LEAST_AIS)
+        self._annealing = AIS().prepare(System(self._spins))
+        affordable = _PILOT_SHARE * self._budget.seconds / self._annealing_cost(1, CHAINS)
+        self._anneal(max(min(_PILOT_STEPS, int(affordable)), 1), CHAINS)
+
+    def _annealing_cost(self, steps: int, chains: int) -> float:
+        step_seconds = self._annealing.annealing.annealer.step_seconds
+        return COST_FACTOR * steps * chains * step_seconds / CORES
+
+    def _anneal(self, steps: int, chains: int) -> bool:
+        method = AIS(steps=steps, chains=chains, seed=self._next_seed(), executor=self._executor)
+
+        def work() -> LogZ:
+            solver = self._annealing
+            leads = replace(solver.leads, hints=solver.leads.hints + self._modes())
+            (found,) = replace(solver, options=method, leads=leads).runs(self._spins.fields[None])
+            self._annealing = replace(self._annealing, leads=found.leads)
+            self._budget.ran_out |= len(found.draws.states) < chains
+            return found.log_z
+
+        cost = self._annealing_cost(steps, chains)
+        return self._try(method, work, cost, steps=steps, chains=chains)
+
+    def _try(
+        self,
+        method: Approximation,
+        work: Callable[[], LogZ],
+        cost: float,
+        share: float = 1.0,
+        **effort: int,
+    ) -> bool:
+        result = self._budget.attempt(work, share=share, method=method.name, **effort)
+        if result is not None:
+            self._trials.append(Trial(method, result, cost, self._budget.last_seconds))
+        return result is not None
+
+    def _push(self, trial: Trial) -> bool:
+        """Repeat a trial with the effort that should reach the tolerance, or all that fits."""
+        method, budget = trial.method, self._budget
+        factor = max(trial.cost_to_reach(_AIM * self._tol) / trial.cost, _LEAST_GROWTH)
+        # A short run says little of a long one's time or error, so try a middling one first.
+        if factor * trial.cost > budget.seconds / 4 and self._is_short(trial):
+            factor = _PILOT_SHARE * budget.seconds / trial.cost
+        if isinstance(method, ImportanceSampling):
+            factor = min(factor, _MOST_GROWTH)
+        share = _LAST_ANNEALING_SHARE if isinstance(method, AIS) else _LAST_RUN_SHARE
+        affordable = share * budget.left / trial.seconds
+        if affordable < factor:
+            factor, budget.ran_out = affordable, True
+        return self._repeat(trial, factor)
+
+    def _repeat(self, trial: Trial, factor: float) -> bool:
+        """Run a sampler again with so many times the effort, if that is clearly more."""
+        method = trial.method
+        if factor < _LEAST_GROWTH:
+            return False
+        if isinstance(method, ImportanceSampling):
+            samples = min(int(factor * method.samples), _MAX_SAMPLES)
+            return samples > method.samples and self._sample(method.max_bond, samples)
+        assert isinstance(method, AIS)
+        # Steps mend a missed mode and chains do not, so steps come first until weights are even.
+        to_even = max(trial.result.even_steps / method.steps, 1)
+        wider = max(factor / to_even, 1) ** (1 - self._gain_by_steps() / 2)
+        wider = wider if trial.result.reliable else factor**0.25
+        chains = int(min(method.chains * wider, _MAX_CHAINS))
+        chains -= chains % (CHAINS // 2)
+        return self._anneal(max(int(factor * method.steps * method.chains / chains), 1), chains)
+
+    def _gain_by_steps(self) -> float:
+        """The power of the steps by which the variance of ln weights last fell, from 0 to 1.
+
+        It is 1 within a mode. Steps do not lower the variance that comes from the choice of modes.
+        """
+        runs = [(t.method.steps, t.result) for t in self._trials if isinstance(t.method, AIS)]
+        (short, before), (long, after) = runs[max(len(runs) - 2, 0)], runs[-1]
+        if long < 2 * short or not before.even_steps * after.even_steps > 0:
+            return 1.0
+        lost = math.log(after.even_steps / before.even_steps) / math.log(long / short)
+        return 1 - min(max(lost, 0), 1)
+
+    def _last_resort(self) -> Trial:
+        """Even with no time there must be a number, and it comes flagged."""
+        spins, self._budget.ran_out = self._spins, True
+        method = ImportanceSampling(1, samples=16) if spins.is_complex else AIS(steps=1, chains=2)
+        return Trial(method, log_z_by(method, spins), 0.0, 0.0)
+
+    def _next_seed(self) -> int:
+        return 1000 * self._seed + len(self._trials)
