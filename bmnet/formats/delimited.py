@@ -136,12 +136,13 @@ class _Rules:
         return not self._is_text(lone_cell) or (bool(headers) and self._is_text(self.last_row[0]))
 
     def _is_row_with_marked_name(self, comment: Line) -> bool:
-        """As in #jam,0,1."""
+        """As in #jam,0,1, among rows that have names."""
         cells = comment.cells()
         return (
             bool(_MARKED_NAME.match(comment.text))
             and len(cells) == self.row_length > self.width
             and not self._is_value(cells[0])
+            and self._is_text(self.last_row[0])
             and self._is_mostly_values(comment)
         )
 
@@ -195,7 +196,9 @@ class _Rules:
     def possible_rows(self, skipped: list[Line], headers: list[Line], row: Line) -> list[Line]:
         """The one test for all that is skipped. ``row`` is the first."""
         filled = (line for line in [*skipped, row] if not line.is_empty())
-        titles = range(next(filled).number, [*headers, row][0].number)
+        # Right above rows that have names, a title could be a row with every value missing.
+        top = headers[0].number if headers else 0 if self._is_text(row.cells()[0]) else row.number
+        titles = range(next(filled).number, top)
         return [
             line
             for line in skipped
