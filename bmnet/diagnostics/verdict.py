@@ -21,7 +21,7 @@ WARNING_ERROR = 0.1
 # Chains need no share, since their error is inflated as it falls.
 _PROPOSAL_SIZE, _CHAIN_SIZE = (0.2, 50), (0.0, 12)
 # With more modes than starts, as in a glass, the other checks know only a few of them. So there the
-# weights must be more even.
+# weights of each start's chains must be more even. Starts differ by design.
 _MANY_MODES_SIZE = (0.5, 12)
 # Normal ln weights with this deviation leave 128 chains with an effective sample size of about 12.
 _BROAD_SPREAD = 1.5
@@ -144,7 +144,8 @@ def _objection(finding: Finding, error: float) -> str | None:
         case found.ProposalWeights(weights):
             return _too_uneven(weights, *_PROPOSAL_SIZE)
         case found.ChainWeights(weights, lacks_starts):
-            return _too_uneven(weights, *(_MANY_MODES_SIZE if lacks_starts else _CHAIN_SIZE))
+            among_own = lacks_starts and _too_uneven(weights.within_strata, *_MANY_MODES_SIZE)
+            return _too_uneven(weights, *_CHAIN_SIZE) or among_own or None
         case found.MissedWeight(missed) if missed > _MOST_MISSED:
             return f"the boundaries miss states that would add at least {missed:.2g} nats"
         case found.CutSpread(spread) | found.Corrections(spread=spread, glassy=True) if (

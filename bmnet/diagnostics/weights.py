@@ -5,7 +5,7 @@ is |Σw|² / Σ|w|² (Owen 2013, chapter 9).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,11 @@ class Weights:
     @property
     def share(self) -> float:
         return self.effective / self.count
+
+    @property
+    def within_strata(self) -> "Weights":
+        """The same, with the effective size that the error implies, as if strata had one mean."""
+        return replace(self, effective=self.count / (1 + (self.count - 1) * self.error**2))
 
     @property
     def safe_floor(self) -> float:
