@@ -91,9 +91,9 @@ def _draw_edges(axes: Axes, model: Canonical, depths: dict, shown: dict, widest:
         if abs(top - bottom) > 1 or (len(i) == 0 and weights.size):
             # One thick arc for the whole edge, also where no coupled pair is on show.
             out = widest + 0.7 + _SKIP_BULGE * abs(top - bottom) ** 0.7
-            ends = np.where(t < np.pi / 2, xu[-1], xv[-1]) + 0.45
+            feet = np.where(t < np.pi / 2, xu[-1], xv[-1]) + 0.45
             y = (top + bottom) / 2 + ((top - bottom) / 2 or 0.3 * np.sin(t)) * np.cos(t)
-            axes.plot(ends + (out - ends) * np.sin(t) ** 0.7, y, color=style.FAINT, linewidth=2.5)
+            axes.plot(feet + (out - feet) * np.sin(t) ** 0.7, y, color=style.FAINT, linewidth=2.5)
             reach = max(reach, out)
     axes.add_collection(LineCollection(curves, colors=style.FAINT, linewidths=0.7, zorder=1))
     return reach

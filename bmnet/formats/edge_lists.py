@@ -42,7 +42,9 @@ def read_edge_list(text: str, units: str | None) -> nx.DiGraph:
             f"Line {line_at(text, offset.start())} seems to give a constant, which is not read. "
             "An energy offset E lowers ln Z by β E."
         )
-    said = {word.lower() for word in _VARTYPE.findall(text)} | {"binary" for _ in header[2:]}
+    said = {word.lower() for word in _VARTYPE.findall(text)}
+    if len(header) == 3:  # only a QUBO counts its fields and couplers apart
+        said.add("binary")
     if len(said) > 1 or not said <= {"spin", "binary"}:
         raise InputError(f"The file's units are {' and '.join(sorted(said))}: use spin or binary.")
     first, second = np.searchsorted(labels, ends).T

@@ -46,7 +46,7 @@ def uai_bytes(graph: nx.DiGraph) -> bytes:
 
 
 def _unit_tables(model: Canonical) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Scopes, and the ln of their tables, a group of one shape at a time; and so is the next."""
+    """Yield the scopes of single units and the ln of their tables, in groups of one shape."""
     encoding = model.encoding
     bias = np.concatenate([bias for _, bias in model.graph.nodes(data="bias")])
     for units in alike(2 * encoding.sizes + encoding.states):
@@ -59,6 +59,7 @@ def _unit_tables(model: Canonical) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _link_tables(model: Canonical) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the scopes of coupled pairs and the ln of their tables, in groups of one shape."""
     encoding, owner = model.encoding, model.encoding.units.unit_of
     for u, v, weights in model.graph.edges(data="weights"):
         rows, columns, values = entries(weights)

@@ -91,10 +91,15 @@ class Buckets:
         for bucket in _each(self._buckets[::-1]):
             of_scope = posteriors.pop(bucket.spin, 1.0)
             signed = of_scope * np.tanh(pulls.pop(bucket.spin))
-            means[bucket.spin] = signed.reshape(-1, cases).sum(axis=0)
+            by_state = signed.reshape(-1, cases)
+            means[bucket.spin] = np.ones(len(by_state)) @ by_state
+            weighted = (by_state @ weights).reshape(*signed.shape[:-1], 1)
             for pair, signs in bucket.pairs:
-                products[pair] = (signed * (signs * weights)).sum()
-            joint = np.array([of_scope + signed, of_scope - signed]) / 2
+                products[pair] = (weighted * signs).sum()
+            joint = np.empty((2, *signed.shape))
+            np.add(of_scope, signed, out=joint[0])
+            np.subtract(of_scope, signed, out=joint[1])
+            joint *= 0.5
             for child, shape in bucket.children:
                 kept = [axis for axis, size in enumerate(shape) if size != 1]
                 posteriors[child] = np.einsum(joint, range(len(shape)), kept)
