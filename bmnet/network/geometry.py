@@ -10,7 +10,7 @@ from scipy.sparse import csgraph, linalg
 
 Axes = tuple[np.ndarray, np.ndarray]
 
-_ITERATIONS, _MOST_HARMONICS = 6, 12
+_ITERATIONS, _MOST_HARMONICS = 12, 12
 # Edges over this many median lengths lose weight, in a few rounds.
 _LONG_EDGE, _ROUNDS = 3, 4
 
@@ -37,6 +37,8 @@ def smooth_axes(adjacency: sparse.csr_array) -> list[Axes]:
     # On a long strip, harmonics of the first coordinate are smoother than the second one.
     aspect = np.ptp(first) / (np.ptp(second[np.abs(first) <= 1]) + 1)
     harmonics = np.clip(round(aspect), 1, _MOST_HARMONICS)
+    # By symmetry, the start may hold nothing of the second eigenvector. A corner's distances do.
+    second = second + csgraph.dijkstra(adjacency, indices=np.argmax(second)) / 2
     ends, weights = adjacency.tocoo().coords, adjacency.copy()
     for _ in range(_ROUNDS):
         points = _smoothest(weights, first, second, harmonics)
