@@ -14,7 +14,7 @@ from bmnet.core.gaussians import discrete, inverse_root
 from bmnet.core.solver import System
 from bmnet.core.spins import Spins, clamped
 from bmnet.errors import CostError, InputError, Wording, worded
-from bmnet.graph.data import Table, arranged, labels_of, row_counts
+from bmnet.graph.data import Table, arranged, labels_of
 from bmnet.graph.encoding import Encoding, scale_and_shift
 from bmnet.graph.exclusions import with_exclusions
 from bmnet.graph.inputs import entries
@@ -207,8 +207,6 @@ class Canonical:
                 f"(rows, {width}). {remedy}"
             )
         return table
-
-    row_counts = staticmethod(row_counts)
 
     def data_signs(self, rows: np.ndarray) -> np.ndarray:
         """Check rows of a data table, and return their signs, (rows, visible entries)."""

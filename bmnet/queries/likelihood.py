@@ -12,7 +12,7 @@ from bmnet.core.solver import Method
 from bmnet.diagnostics.findings import Discrepancy, OutOfRange
 from bmnet.diagnostics.verdict import judge, warn_if_poor
 from bmnet.errors import InputError
-from bmnet.graph.data import Table
+from bmnet.graph.data import Table, row_counts
 from bmnet.methods.auto.choice import solver_for
 from bmnet.queries.cases import apart_from_masks, log_weights, patterns
 from bmnet.queries.partition import Partition, remedy_for
@@ -33,7 +33,7 @@ def estimate_log_likelihood(partition: Partition, data: Any, method: Method) -> 
     began, table = time.perf_counter(), partition.model.data_table(data)
     if len(table) == 0:
         raise InputError("data has no rows, so it has no mean log-likelihood.")
-    counts = partition.model.row_counts(data)
+    counts = row_counts(data)
     cases, log_z = _terms(partition, table, method)
     # The cases may share a layout or a missed mode, so their errors are taken as fully correlated.
     error = _mean(cases.errors, counts)

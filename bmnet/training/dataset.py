@@ -8,6 +8,7 @@ import numpy as np
 from bmnet.core.units import state_table
 from bmnet.errors import InputError
 from bmnet.graph.canonical import Canonical
+from bmnet.graph.data import row_counts
 from bmnet.graph.encoding import disagree
 from bmnet.queries.cases import Pattern, batch_size, patterns
 
@@ -29,7 +30,7 @@ class Rows:
     @classmethod
     def of(cls, model: Canonical, data: Any, name: str) -> "Rows":
         signs, which = _distinct(_checked_signs(model, data, name))
-        counts = np.bincount(which, model.row_counts(data))
+        counts = np.bincount(which, row_counts(data))
         count = max(round(min(counts.sum(), _LONGEST_PASS)), len(which))
         return cls(signs[counts > 0], counts[counts > 0] / counts.sum(), count)
 
