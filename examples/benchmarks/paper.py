@@ -28,13 +28,16 @@ VISIBLE = 20
 Runs = dict[tuple[str, int], list[tuple[float, float]]]
 
 
-def measure(sizes: list[int], scale: float, plan: list[tuple[str, int, object, int]]) -> Runs:
+def measure(
+    sizes: list[int], scale: float, plan: list[tuple[str, int, object, int]], first_seed: int
+) -> Runs:
     runs: Runs = {(name, bond): [] for name, bond, *_ in plan}
-    for seed in range(max(instances for *_, instances in plan)):
+    for number in range(max(instances for *_, instances in plan)):
+        seed = first_seed + number
         model = bmnet.DBM(sizes, scale=scale, seed=seed)
         truth = model.log_z(method="exact")
         for name, bond, method, instances in plan:
-            if seed < instances:
+            if number < instances:
                 try:
                     found = fresh(model).estimate_log_z(method=method)
                 except bmnet.BmnetError as error:
@@ -92,6 +95,7 @@ def main() -> None:
     options.add_argument(
         "--few", type=int, default=3, help="instances for AIS and for a bond of 128"
     )
+    options.add_argument("--seed", type=int, default=0, help="that of the first instance")
     arguments = parse(options)
     many, few, bonds = arguments.instances, arguments.few, [2, 5, 11, 16, 25, 36, 64, 128]
     annealing = bmnet.AIS(steps=100_000, chains=1000)
@@ -108,7 +112,11 @@ def main() -> None:
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         results = dict(
-            zip(cells, pool.map(partial(measure, plan=plan), sizes, scales), strict=True)
+            zip(
+                cells,
+                pool.map(partial(measure, plan=plan, first_seed=arguments.seed), sizes, scales),
+                strict=True,
+            )
         )
     for cell, runs in results.items():
         print(*cell, *(f"{name} {curve(runs, name)[1]}" for name in ALGORITHMS))
