@@ -142,11 +142,13 @@ class Search:
         # More effort may mend a flagged pilot, so it gets a longer run before a slow rival does.
         if pilots := [trial for trial in flagged if self._is_short(trial)]:
             return min(pilots, key=lambda trial: trial.error_at(seconds))
-        for trial in reliable + [trial for trial in flagged if isinstance(trial.method, AIS)]:
-            so_far = self._best().result
-            if not so_far.reliable or trial.error_at(seconds) < so_far.error:
-                return trial
-        return None
+        annealed = [trial for trial in flagged if isinstance(trial.method, AIS)]
+        return next((t for t in reliable + annealed if self._could_lead(t, seconds)), None)
+
+    def _could_lead(self, trial: Trial, cost: float) -> bool:
+        """Whether a sampler with this much effort should beat the best result so far."""
+        so_far = self._best().result
+        return not so_far.reliable or trial.error_at(cost) < so_far.error
 
     def _is_short(self, trial: Trial) -> bool:
         return trial.cost < self._budget.seconds / 50
@@ -199,7 +201,8 @@ class Search:
         drawing = [t for t in self._samplers() if isinstance(t.method, ImportanceSampling)]
         if drawing and cost < self._cheapest_cost():
             best = min(drawing, key=lambda trial: trial.error_at(cost))
-            self._repeat(best, _DRAWING_SHARE * cost / best.cost)
+            if self._could_lead(best, cost):
+                self._repeat(best, _DRAWING_SHARE * cost / best.cost)
         if _ASK_ANNEALING_SECONDS < cost < self._cheapest_cost():
             self._try_annealing()
 
