@@ -97,11 +97,13 @@ def _complete(
         terms += power_of_two(widths[index] + bits[index])
         if widest > HOPELESS_BITS:
             return Order([], math.inf, widest, math.inf)
-        for other in neighbours[index]:
-            gained = neighbours[index] - neighbours[other] - {other}
-            neighbours[other] |= gained
-            neighbours[other].remove(index)
-            widths[other] += sum(bits[j] for j in gained) - bits[index]
+        for other in (around := neighbours[index]):
+            theirs = neighbours[other]
+            gained = around - theirs
+            gained.remove(other)
+            theirs |= gained
+            theirs.remove(index)
+            widths[other] += sum(map(bits.__getitem__, gained)) - bits[index]
             if other < summed and len(opening) < summed:
                 heapq.heappush(queue, (widths[other], other))
     return Order(list(done), entries, widest, terms)
