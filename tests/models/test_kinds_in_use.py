@@ -43,9 +43,9 @@ def test_a_potts_strip_against_exact(coupling):
     assert known.is_right(found, model.log_z(method="exact"), 1e-3)
 
 
-@pytest.mark.parametrize(("states", "max_bond"), [(3, 8), (4, 12)])
-def test_a_sector_that_both_boundaries_drop_counts_in_the_error(states, max_bond):
-    model = potts(nx.grid_2d_graph(8, 13), np.log(1 + states**0.5), states)
+@pytest.mark.parametrize(("states", "length", "max_bond"), [(3, 13, 8), (4, 14, 12)])
+def test_a_sector_that_both_boundaries_drop_counts_in_the_error(states, length, max_bond):
+    model = potts(nx.grid_2d_graph(8, length), np.log(1 + states**0.5), states)
     found = model.estimate_log_z(method=Boundary(max_bond, engine="compiled"))
     assert 1e-4 < abs(found.value - model.log_z(method="exact")) < 3 * found.error
 
