@@ -84,15 +84,16 @@ def find_missed_weight(
         log_r[heavy],
     )
     log_q, probed = log_proposal(np.vstack([probes[heavy], moved[:, kept]])), len(log_r)
-    excess, log_weights = log_p - log_q - weights.log_mean, (log_p - log_q)[:probed]
+    log_weights = log_p - log_q
+    excess, of_probes = log_weights - weights.log_mean, log_weights[:probed]
     # Each probe stands for this much of the true distribution, and of the proposal.
     true, proposed = (
         logs[:probed] - log_r - np.log(count) for logs in (log_p - weights.log_mean, log_q)
     )
 
-    def missed_by(count: int) -> tuple[float, float, np.ndarray]:
+    def missed_by(samples: int) -> tuple[float, float, np.ndarray]:
         """The weight that so many draws miss; the same from the probes alone; and those probes."""
-        is_missed = excess > np.log(max(_MISSED_RATIO, _MISSED_SHARE * count))
+        is_missed = excess > np.log(max(_MISSED_RATIO, _MISSED_SHARE * samples))
         # With complex parameters the sweeps follow only the real parts, so their share is no guide.
         strayed = 0.0 if spins.is_complex else float(is_missed[probed:].mean())
         unreached = is_missed[:probed]
@@ -106,7 +107,7 @@ def find_missed_weight(
 
     missed, at_modes, unreached = missed_by(weights.count)
     drawn = draws.log_weights.real
-    unlike = ((log_weights > drawn.max()) | (log_weights < drawn.min())) & ~unreached
+    unlike = ((of_probes > drawn.max()) | (of_probes < drawn.min())) & ~unreached
     unseen = float(np.log1p(np.abs(np.exp(true[unlike]) - np.exp(proposed[unlike])).sum()))
     lasting = missed_by(max(weights.count, _LONG_RUN_DRAWS))[0]
     return Coverage(missed, at_modes, at_modes + unseen, min(lasting, missed), bound, modes)

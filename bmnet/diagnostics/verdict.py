@@ -144,8 +144,9 @@ def _objection(finding: Finding, error: float) -> str | None:
         case found.ProposalWeights(weights):
             return _too_uneven(weights, *_PROPOSAL_SIZE)
         case found.ChainWeights(weights, lacks_starts):
-            among_own = lacks_starts and _too_uneven(weights.within_strata, *_MANY_MODES_SIZE)
-            return _too_uneven(weights, *_CHAIN_SIZE) or among_own or None
+            if reason := _too_uneven(weights, *_CHAIN_SIZE):
+                return reason
+            return _too_uneven(weights.within_strata, *_MANY_MODES_SIZE) if lacks_starts else None
         case found.MissedWeight(missed) if missed > _MOST_MISSED:
             return f"the boundaries miss states that would add at least {missed:.2g} nats"
         case found.CutSpread(spread) | found.Corrections(spread=spread, glassy=True) if (

@@ -63,6 +63,7 @@ class _Rules:
         self.last_row = plain[-1].cells()
         self.row_length = max(width, len(self.last_row))
         self.unused_answers = self._unused_answers(plain)
+        self.rows_have_names = self._is_text(self.last_row[0])
 
     def sort(self, lines: list[Line]) -> tuple[list[Line], list[Line], list[Line]]:
         """Return the rows, the lines that could be the header, and all that are not rows."""
@@ -133,7 +134,7 @@ class _Rules:
 
     def _names_a_row(self, lone_cell: str, headers: list[Line]) -> bool:
         """Lone text is a title, except below the header of rows that are named by text."""
-        return not self._is_text(lone_cell) or (bool(headers) and self._is_text(self.last_row[0]))
+        return not self._is_text(lone_cell) or (bool(headers) and self.rows_have_names)
 
     def _is_row_with_marked_name(self, comment: Line) -> bool:
         """As in #jam,0,1, among rows that have names."""
@@ -142,7 +143,7 @@ class _Rules:
             bool(_MARKED_NAME.match(comment.text))
             and len(cells) == self.row_length > self.width
             and not self._is_value(cells[0])
-            and self._is_text(self.last_row[0])
+            and self.rows_have_names
             and self._is_mostly_values(comment)
         )
 
@@ -197,8 +198,8 @@ class _Rules:
         """The one test for all that is skipped. ``row`` is the first."""
         filled = (line for line in [*skipped, row] if not line.is_empty())
         # Right above rows that have names, a title could be a row with every value missing.
-        top = headers[0].number if headers else 0 if self._is_text(row.cells()[0]) else row.number
-        titles = range(next(filled).number, top)
+        has_titles = bool(headers) or not self._is_text(row.cells()[0])
+        titles = range(next(filled).number, [*headers, row][0].number) if has_titles else ()
         return [
             line
             for line in skipped

@@ -308,9 +308,11 @@ class Search:
             return samples > method.samples and self._sample(method.max_bond, samples)
         assert isinstance(method, AIS)
         # Steps mend a missed mode and chains do not, so steps come first until weights are even.
-        to_even = max(trial.result.even_steps / method.steps, 1)
-        wider = max(factor / to_even, 1) ** (1 - self._gain_by_steps() / 2)
-        wider = wider if trial.result.reliable else factor**0.25
+        if trial.result.reliable:
+            to_even = max(trial.result.even_steps / method.steps, 1)
+            wider = max(factor / to_even, 1) ** (1 - self._gain_by_steps() / 2)
+        else:
+            wider = factor**0.25
         chains = int(min(method.chains * wider, _MAX_CHAINS))
         chains -= chains % (CHAINS // 2)
         return self._anneal(max(int(factor * method.steps * method.chains / chains), 1), chains)

@@ -96,10 +96,7 @@ class Buckets:
             weighted = (by_state @ weights).reshape(*signed.shape[:-1], 1)
             for pair, signs in bucket.pairs:
                 products[pair] = (weighted * signs).sum()
-            joint = np.empty((2, *signed.shape))
-            np.add(of_scope, signed, out=joint[0])
-            np.subtract(of_scope, signed, out=joint[1])
-            joint *= 0.5
+            joint = np.array([of_scope + signed, of_scope - signed]) / 2
             for child, shape in bucket.children:
                 kept = [axis for axis, size in enumerate(shape) if size != 1]
                 posteriors[child] = np.einsum(joint, range(len(shape)), kept)
