@@ -84,16 +84,15 @@ def annealing(arguments: argparse.Namespace) -> Iterator[Row]:
     """The whole call, with its search for modes and its cross-checks, over the steps asked for."""
     model = RBM(784, 500, seed=0) if arguments.quick else mnist_rbm(arguments.corpus, 500)
     steps = 200 if arguments.quick else 10_000
-    ours, products = (
-        call(model, AIS(steps=steps, chains=100)),
-        peers.gibbs_products(model, 500, 100),
-    )
-    short = call(model, AIS(steps=10, chains=100))
-    before = paired(products, peers.on_one_thread(products), warm_up=[short], seconds=2)
-    seconds = timed(ours)[1]
-    theirs = (min(before) + paired(products, seconds=2)[0]) / 2 / 500
+    ours, short = (call(model, AIS(steps=each, chains=100)) for each in (steps, 10))
+    products = peers.gibbs_products(model, steps // 10, 100)
+    settings = products, peers.on_one_thread(products)
+    short()
+    # The call is too long for ``paired`` to repeat, so take the middle one of five rounds.
+    rounds = [(timed(ours)[1], 10 * min(timed(each)[1] for each in settings)) for _ in range(5)]
+    seconds, theirs = sorted(rounds, key=lambda pair: pair[0] / pair[1])[2]
     what = f"`AIS`, 784 × 500, 100 chains, per step of {steps:,}"
-    yield row(what, seconds / steps, peak_mib(short), "its two matrix products", theirs)
+    yield row(what, seconds / steps, peak_mib(short), "its two matrix products", theirs / steps)
 
 
 def time_to_accuracy(arguments: argparse.Namespace) -> Iterator[Row]:

@@ -30,7 +30,7 @@ _THREADS_SECONDS = 2e-3
 _DENSE_SHARE = 0.04
 # The variance that rounding to 16 bits may add to ln weight; beyond it, 32 bits are used.
 _ROUNDING_VARIANCE = 0.05
-# The kernel adds so many couplings in their own type, and reads rows in lines of so many bytes.
+# The kernel adds at least so many couplings in their own type. It reads lines of so many bytes.
 _ADDED, _LINE = 16, 64
 
 
@@ -204,17 +204,26 @@ def _pack(matrix: sparse.csr_array, ends: list[int]) -> tuple:
         left, right = (block.indices.min(), block.indices.max() + 1) if block.nnz else (0, 1)
         padding = (left - right) % line
         is_dense = block.nnz >= _DENSE_SHARE * (bottom - top) * (right - left + padding)
-        spans.append((top, bottom, left, right + padding, offset if is_dense else -1))
-        if is_dense:
-            blocks.append(np.pad(block[:, left:right].toarray(), ((0, 1), (0, padding))).ravel())
-            offset += blocks[-1].size
-            is_sparse[top:bottom] = False
+        if not is_dense:
+            spans.append((top, bottom, left, right, -1, 0))
+            continue
+        full = np.pad(block[:, left:right].toarray(), ((0, 0), (0, padding)))
+        spans.append((top, bottom, left, right + padding, offset, _rows_that_fit(full)))
+        blocks.append(full.ravel())
+        offset, is_sparse[top:bottom] = offset + full.size, False
     room = np.empty(offset + line, matrix.dtype)
     dense = np.concatenate(blocks, out=room[-room.ctypes.data % _LINE // room.itemsize :][:offset])
     degrees = np.diff(matrix.indptr)
     starts, stored = np.cumsum(np.r_[0, degrees * is_sparse]), np.repeat(is_sparse, degrees)
     rows = starts.astype(np.int64), matrix.indices[stored].astype(np.int32), matrix.data[stored]
     return np.array(spans, np.int64), dense, *rows
+
+
+def _rows_that_fit(block: np.ndarray) -> int:
+    """How many rows, whichever they are, can be added or subtracted in their own type."""
+    largest_first = np.sort(np.abs(block.T, order="C"), axis=1)[:, ::-1]
+    worst = largest_first.cumsum(axis=1, dtype=np.int64).max(axis=0)
+    return int(np.sum(worst <= np.iinfo(block.dtype).max))
 
 
 def _walk(annealer: Annealer, walk: Walk) -> Chains:

@@ -13,11 +13,16 @@ import numpy as np
 from numba import njit
 from numba.cpython.unsafe.numbers import trailing_zeros
 
+from bmnet.methods.ais.lanes import nonzero_bits, row_adder
+
 _fast = {"contract", "nnan", "ninf", "nsz"}
 _inline = njit(inline="always", error_model="numpy", fastmath=_fast)
 _compile = njit(cache=True, nogil=True, error_model="numpy", fastmath=_fast)
 _reducing = njit(cache=True, nogil=True, error_model="numpy", fastmath=_fast | {"reassoc"})
 _f, _u, _word = np.float32, np.uint32, np.uint64
+# Rows are padded to whole lines of 64 bytes, so the fewer lanes always divide them.
+_MANY, _FEW = 128, 16
+_add_many, _add_few = row_adder(_MANY), row_adder(_FEW)
 
 
 @_inline
@@ -76,67 +81,35 @@ def _sum(terms: np.ndarray) -> np.float32:
     return total
 
 
-@_inline
-def _list_flips(flips: np.ndarray, size: int, bit: int, moved: np.ndarray) -> int:
-    """List which of ``size`` bytes have this bit set, and then four times ``size``."""
-    count = _word(0)
-    for first in range(0, size, 64):
-        mask = _word(0)
-        for k in range(min((size - first + 7) // 8, 8)):
-            lowest = (flips[_word(first // 8 + k)] >> _word(bit)) & _word(0x0101010101010101)
-            mask |= (lowest * _word(0x0102040810204080) >> _word(56)) << _word(8 * k)
-        if size - first < 64:
-            mask &= (_word(1) << _word(size - first)) - _word(1)
-        while mask:
-            moved[bit, count] = first + np.int64(trailing_zeros(mask))  # type: ignore[call-arg]
-            count += _word(1)
-            mask &= mask - _word(1)
-    for k in range(4):
-        moved[bit, count + _word(k)] = size
-    return np.int64(count)  # type: ignore[return-value]
-
-
 @_compile
 def _add_rows(
     spans: np.ndarray, dense: np.ndarray, starts: np.ndarray, columns: np.ndarray,
-    values: np.ndarray, number: int, flips: np.ndarray, moved: np.ndarray, partial: np.ndarray,
+    values: np.ndarray, number: int, flips: np.ndarray, rows: np.ndarray, signs: np.ndarray,
     pull: np.ndarray,
 ) -> None:  # fmt: skip
-    """Change the pulls for one class. ``flips`` has a byte for each spin: 1 if down, 2 if up."""
+    """Change the pulls for one class. ``flips`` has half of each of its spins' change."""
     top, size, offset = spans[number, 0], spans[number, 1] - spans[number, 0], spans[number, 4]
-    left, width = _word(spans[number, 2]), spans[number, 3] - spans[number, 2]
-    downs, ups = _list_flips(flips, size, 0, moved), _list_flips(flips, size, 1, moved)
+    left, width, count = spans[number, 2], spans[number, 3] - spans[number, 2], 0
+    origin, stride = (top, 1) if offset < 0 else (offset, width)
+    for first in range(0, size, 64):
+        mask: np.uint64 = nonzero_bits(flips, first)  # type: ignore[call-arg]
+        mask &= ~_word(0) >> _word(max(first + 64 - size, 0))
+        while mask:
+            spin = first + np.int64(trailing_zeros(mask))  # type: ignore[call-arg]
+            rows[_word(count)], signs[_word(count)] = origin + stride * spin, flips[_word(spin)]
+            mask, count = mask & (mask - _word(1)), count + 1
     if offset < 0:
-        for k in range(downs + ups):
-            spin, change = (moved[0, k], -2) if k < downs else (moved[1, k - downs], 2)
-            for entry in range(
-                _word(starts[_word(top + spin)]), _word(starts[_word(top + spin + 1)])
-            ):
-                pull[_word(columns[entry])] += change * values[entry]
+        for k in range(count):
+            for entry in range(_word(starts[_word(rows[k])]), _word(starts[_word(rows[k] + 1)])):
+                pull[_word(columns[entry])] += 2 * signs[k] * values[entry]
         return
-    # Up to 16 rows are added in their own narrow type. Row ``size`` is zero, and fills a pass up.
-    most = max(downs, ups)
-    for k in range(0, most, 4):
-        down, up = _word(min(k, downs)), _word(min(k, ups))
-        a, b, c, d = _rows(moved, 1, up, offset, width)
-        e, f, g, h = _rows(moved, 0, down, offset, width)
-        for j in range(_word(width)):
-            gained = dense[a + j] + dense[b + j] + dense[c + j] + dense[d + j]
-            partial[j] += gained - dense[e + j] - dense[f + j] - dense[g + j] - dense[h + j]
-        if k % 8 or k + 4 >= most:
-            for j in range(_word(width)):
-                pull[left + j] += 2 * partial[j]
-                partial[j] = 0
-
-
-@_inline
-def _rows(moved: np.ndarray, bit: int, first: np.uint64, offset: int, width: int) -> tuple:
-    return (
-        _word(offset + width * moved[bit, first]),
-        _word(offset + width * moved[bit, first + _word(1)]),
-        _word(offset + width * moved[bit, first + _word(2)]),
-        _word(offset + width * moved[bit, first + _word(3)]),
-    )
+    whole, added = width - width % _MANY, spans[number, 5]
+    for first in range(0, count, added):
+        stop = min(first + added, count)
+        for j in range(0, whole, _MANY):
+            _add_many(pull, left + j, dense, j, rows, signs, first, stop)
+        for j in range(whole, width, _FEW):
+            _add_few(pull, left + j, dense, j, rows, signs, first, stop)
 
 
 @_compile
@@ -180,7 +153,7 @@ def _draw_states(
         for i in range(first, stop):
             above = below + weights[i]
             is_up, was_up = (below <= point) & (point < above), state[i] > 0
-            flips[i] = (is_up != was_up) * (1 + is_up)
+            flips[i] = np.int8(is_up) - np.int8(was_up)
             state[i], below, any_flip = 2 * is_up - 1, above, any_flip | (is_up != was_up)
         first = stop
     return any_flip
@@ -201,18 +174,17 @@ def anneal(
     """
     (spans, dense, starts, columns, values), (middles, sizes) = couplings, grouping
     size, classes, summed = states.shape[1], len(spans), _word(spans[0, 1])
-    pull, partial = lowest_pull.copy(), np.zeros(len(lowest_pull), dense.dtype)
+    pull, flips = lowest_pull.copy(), np.zeros(size + 64, np.int8)
     state, field, decay = np.empty(size, _f), np.empty(size, _f), np.empty(size, _f)
     uniform, terms, old = np.empty(size, _f), np.empty(size, _f), np.empty(summed, _f)
     places = (np.arange(size) * 0x9E3779B1).astype(_u)
-    words, moved = np.zeros(size // 8 + 8, _word), np.empty((2, size + 4), np.int32)
-    flips = words.view(np.uint8)
+    rows, signs = np.empty(size, np.int64), np.empty(size, dense.dtype)
     for chain in range(len(states)):
         pull[:] = lowest_pull
         for number in range(classes):
             for i in range(spans[number, 0], spans[number, 1]):
-                state[i], flips[i - spans[number, 0]] = states[chain, i], states[chain, i] + 1
-            _add_rows(spans, dense, starts, columns, values, number, words, moved, partial, pull)
+                state[i], flips[i - spans[number, 0]] = states[chain, i], states[chain, i] > 0
+            _add_rows(spans, dense, starts, columns, values, number, flips, rows, signs, pull)
 
         for step in range(first, stop):
             now = steps - step if is_reverse else step
@@ -253,19 +225,19 @@ def anneal(
                         terms[i] = change * (half * _f(pull[i]) + slope[i]) * state[i]
                     segment = max(step - 1, 0) * gains.shape[1] // steps
                     gains[chain, segment] += gain + _sum(terms)
-                any_flip = np.uint8(0)
+                any_flip = np.int8(0)
                 for i in range(top, middle):
                     is_against = uniform[i] * (_f(1) + decay[i]) < decay[i]
                     drawn = np.copysign(_f(1), -field[i] if is_against else field[i])
-                    flip = np.uint8(np.int32(abs(drawn - state[i]) * (_f(0.75) + _f(0.25) * drawn)))
-                    state[i], flips[i - top], any_flip = drawn, flip, np.uint8(any_flip | flip)
+                    flip = np.int8(np.int32(drawn - state[i]) >> 1)
+                    state[i], flips[i - top], any_flip = drawn, flip, np.int8(any_flip | flip)
                 if middle < bottom:
                     later = flips[middle - top :]
                     if _draw_states(decay[own], sizes[own], uniform[own], state[own], later):
-                        any_flip = np.uint8(1)
+                        any_flip = np.int8(1)
                 if any_flip:
                     _add_rows(
-                        spans, dense, starts, columns, values, number, words, moved, partial, pull
+                        spans, dense, starts, columns, values, number, flips, rows, signs, pull
                     )
         for i in range(size):
             states[chain, i] = state[i]

@@ -1,10 +1,12 @@
 import networkx as nx
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 from bmnet import AIS, RBM, BoltzmannMachine
-from bmnet.methods.ais import annealing
+from bmnet.methods.ais import annealing, kernel
 from bmnet.methods.ais.annealing import SEGMENTS, Annealer, Path, Walker
 from tests import known, oracle, zoo
 
@@ -64,6 +66,32 @@ def test_annealing_back_is_the_time_reversal():
 def test_classes_wider_than_a_word_and_a_line():
     model = RBM(150, 13, scale=0.1, seed=0)
     assert known.is_right(model.estimate_log_z(method=AIS(steps=1000)), model.log_z(), 0.03)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(
+    sizes=st.tuples(st.integers(1, 300), st.integers(1, 300)),
+    flipped=st.floats(0, 1),
+    is_even=st.booleans(),
+    largest=st.sampled_from([1, 3000]),
+)
+def test_pulls_follow_the_flips_exactly(sizes, flipped, is_even, largest):
+    """Equal couplings and flips of one sign are the worst case for the narrow sums."""
+    rng = np.random.default_rng(0)
+    weights = np.ones(sizes) if is_even else rng.uniform(-1, 1, sizes)
+    weights[0, 0] = largest
+    spins = RBM.from_arrays(weights, *map(np.zeros, sizes), units="spin")._model.spins
+    annealer = Annealer(spins)
+    spans, dense, *_ = annealer.couplings
+    integers = np.rint(spins.matrix.toarray() / annealer.unit)[np.ix_(*[annealer.order] * 2)]
+    for number, (top, bottom) in enumerate(spans[:, :2]):
+        signs = 1 if is_even else rng.choice([-1, 1], spins.size + 64)
+        flips = (signs * (rng.random(spins.size + 64) < flipped)).astype(np.int8)
+        pull = np.zeros_like(annealer.lowest_pull)
+        room = np.empty(spins.size, np.int64), np.empty(spins.size, dense.dtype)
+        kernel._add_rows(*annealer.couplings, number, flips, *room, pull)
+        expected = 2.0 * flips[: bottom - top] @ integers[top:bottom]
+        np.testing.assert_array_equal(pull[: spins.size], expected)
 
 
 def test_rounding_is_corrected(monkeypatch):
