@@ -1,6 +1,6 @@
 """Annealed importance sampling as a method: its options, and a solver for batches of cases.
 
-``run`` makes one estimate, from the ``starts`` that pilots select; ``annealing`` moves the chains.
+``run`` makes one estimate, from the ``starts`` that ``pilots`` select; ``annealing`` moves chains.
 """
 
 import math
@@ -36,8 +36,7 @@ class AIS(Method):
     of uncoupled units summed out. Its cost does not depend on the treewidth, so it is the method
     for large dense models. It fails by missing a mode, so pilot runs try several starts, and those
     that are needed work together. The result is checked against a lower bound and against chains
-    annealed back. Pilots and checks add a fifth to ``steps × chains``, and up to a half
-    if there are many modes.
+    annealed back. Pilots and checks add a fifth to ``steps × chains``.
 
     Args:
         steps: The sweeps of each chain. With several starts, it shares them among its paths.

@@ -36,7 +36,8 @@ from bmnet.diagnostics.modes import ModeFinder, Modes
 from bmnet.diagnostics.verdict import judge
 from bmnet.diagnostics.weights import robust_spread, stochastic_floor, summarise
 from bmnet.methods.ais.annealing import Annealer, Chains, Path, Walker
-from bmnet.methods.ais.starts import Pilots, Selection, Start, candidates
+from bmnet.methods.ais.pilots import Pilots, Selection
+from bmnet.methods.ais.starts import Start, candidates, heavy_ends
 from bmnet.runtime.progress import Stopped, seconds_left, time_limit
 
 NAME = "ais"
@@ -62,7 +63,7 @@ class Leads:
     Attributes:
         data: Completed data cases, which give a broad start.
         hints: Places from which to search for modes.
-        starts: Those that an earlier run has needed.
+        starts: Those that an earlier run has needed, and where its heaviest chains ended.
     """
 
     data: np.ndarray | None = None
@@ -141,7 +142,8 @@ class Annealing:
         # The variance of ln W among one start's chains falls in inverse proportion to the steps.
         variance = np.log1p(weights.count * weights.error**2) if weights.count > 1 else 0.0
         result = replace(result, even_steps=effort.steps * variance / -np.log(_EVEN_SHARE))
-        found = Leads(leads.data, (modes.distinct[:_HINTS],), tuple(chosen.starts[1:]))
+        later = (*chosen.starts[1:], *heavy_ends(walker, main.states, logs))
+        found = Leads(leads.data, (modes.distinct[:_HINTS],), later)
         return Annealed(result, Draws(kept, main.states[:, kept], logs), found)
 
     def _search(self, spins: Spins, leads: Leads, rng: np.random.Generator) -> Modes:
@@ -170,8 +172,8 @@ def _main_run(walker: Walker, chosen: Selection, effort: Effort) -> tuple[Chains
 
 
 def _paths(walker: Walker, chosen: Selection, steps: int) -> tuple[Path, ...]:
-    shares = zip(chosen.starts, chosen.shares, strict=True)
-    return tuple(start.path(walker.annealer.units, share * steps) for start, share in shares)
+    lengths = zip(chosen.starts, chosen.lengths, strict=True)
+    return tuple(start.path(walker.annealer.units, length * steps) for start, length in lengths)
 
 
 def _combined(walker: Walker, chains: Chains, shares: np.ndarray) -> np.ndarray:

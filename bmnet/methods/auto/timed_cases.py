@@ -9,7 +9,7 @@ import numpy as np
 from bmnet.methods.ais.method import AnnealingSolver
 from bmnet.methods.ais.run import COST_FACTOR, Annealed
 
-_CHAINS, _FIRST_STEPS = 32, 256
+_CHAINS, _FIRST_STEPS = 32, 128
 # The first pass takes at most this share of the time, and a later one this share of what is left.
 _FIRST_SHARE, _LATER_SHARE = 0.5, 0.8
 # A run's Python takes this long anyway, so a shorter run would save nothing.

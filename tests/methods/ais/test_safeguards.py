@@ -8,7 +8,7 @@ import pytest
 from bmnet import AIS, RBM
 from bmnet.diagnostics import findings
 from bmnet.diagnostics.verdict import judge
-from bmnet.methods.ais import run, starts
+from bmnet.methods.ais import pilots, run, starts
 from bmnet.methods.ais.annealing import SEGMENTS
 from tests import known
 
@@ -54,7 +54,7 @@ SAFEGUARDS = {
     ),
     "even weights in a glass": (
         setting("diagnostics.verdict._MANY_MODES_SIZE", (0, 12)),
-        known.planar_glass("square", 14, 1.5),
+        known.planar_glass("square", 14, 2.5),
         200,
         128,
     ),
@@ -66,7 +66,7 @@ SAFEGUARDS = {
         100,
         128,
     ),
-    "reverse run": (without(findings.ReverseRun), known.planted_rbm(2, 7), 300, 128),
+    "reverse run": (without(findings.ReverseRun), known.sharp_rbm(60, 3, 4, 3), 300, 128),
     "enough steps for the checks": (without(findings.CheckEffort), known.planted_rbm(2, 7), 5, 64),
 }
 
@@ -75,7 +75,7 @@ SAFEGUARDS = {
 def test_it_alone_prevents_a_wrong_answer(name, monkeypatch):
     switch_off, (model, truth), steps, chains = SAFEGUARDS[name]
     if name in ("lower bound", "reverse run"):  # for when there are more modes than starts
-        monkeypatch.setattr(starts, "_MOST_STARTS", 1)
+        monkeypatch.setattr(pilots, "_MOST_STARTS", 1)
     guarded = count_wrong(runs(model, steps, chains, 20), truth)
     switch_off(monkeypatch)
     assert guarded <= 1 and guarded < count_wrong(runs(model, steps, chains, 20), truth)
@@ -96,7 +96,7 @@ def test_uneven_weights_inflate_the_error(monkeypatch):
 
 
 def test_modes_that_outnumber_the_starts_call_for_even_weights(monkeypatch):
-    monkeypatch.setattr(starts, "_MOST_STARTS", 1)
+    monkeypatch.setattr(pilots, "_MOST_STARTS", 1)
     model, truth = known.sharp_rbm(60, 5, 3, 2)
     guarded = count_wrong(runs(model, 200, 64, 20), truth)
     monkeypatch.setattr("bmnet.diagnostics.verdict._MANY_MODES_SIZE", (0, 12))
@@ -114,7 +114,7 @@ def test_pilots_leave_a_start_that_misleads():
 def test_most_steps_go_where_the_pilots_weights_spread():
     gains = np.zeros((2, SEGMENTS))
     gains[:, 3] = 1, -1
-    start = starts._adapted(starts.Start("", np.zeros(1)), gains, steps=320)
+    start = pilots._adapted(starts.Start("", np.zeros(1)), gains, steps=320)
     inside = (start.knots >= 3 / SEGMENTS) & (start.knots <= 4 / SEGMENTS)
     assert inside.sum() in (24, 25) and (np.diff(start.knots) > 0).all()
     assert (start.knots[0], start.knots[-1]) == (0, 1)

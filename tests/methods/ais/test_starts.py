@@ -8,8 +8,8 @@ import pytest
 from bmnet import AIS, DBM, RBM, Auto
 from bmnet.core.solver import System
 from bmnet.diagnostics.modes import ModeFinder
-from bmnet.methods.ais import run, starts
-from bmnet.methods.ais.annealing import Walker
+from bmnet.methods.ais import pilots, run, starts
+from bmnet.methods.ais.annealing import Annealer, Walker
 from bmnet.methods.auto import choice
 from bmnet.runtime.progress import Stopped
 from tests import known
@@ -33,29 +33,64 @@ def test_one_start_is_not_enough_for_them(monkeypatch):
     assert len(together.details["starts"]) > 1 and known.is_right(together, truth, 0.1)
     exact, found = model.marginals(), model.marginals(method=method)
     assert np.abs(found.means["h1"] - exact.means["h1"]).max() < 3 * found.error < 0.6
-    monkeypatch.setattr(starts, "_MOST_STARTS", 1)
+    monkeypatch.setattr(pilots, "_MOST_STARTS", 1)
     alone = model.with_beta(1).estimate_log_z(method=method)
     assert not known.is_right(alone, truth, 0.3)
 
 
-def test_a_start_is_dropped_only_if_longer_runs_from_the_broad_one_reach_its_chains(monkeypatch):
-    def cover_with_all(self, pool, chains, origin, quality, steps):
-        taken, unreached = cover(self, pool, chains, origin, quality, steps)
-        return taken | {n: origin == n for n in (0, 1) if n not in taken}, unreached
+def selection(model, steps, pool=None, seed=0):
+    spins, rng = model._model.spins, np.random.default_rng(seed)
+    walker = Walker(Annealer(spins), spins.fields, rng)
+    pool = pool or starts.candidates(ModeFinder(spins).find(spins, rng), None, ())
+    return pilots.Pilots(walker, steps, 128, is_alone=False).select(pool, 0.16 * 128 * steps)
 
-    cover = starts.Pilots._cover
-    monkeypatch.setattr(starts.Pilots, "_cover", cover_with_all)
-    mild = RBM(30, 20, scale=0.1, seed=0).estimate_log_z(method=AIS(steps=1000))
-    assert len(mild.details["starts"]) == 1
-    model, truth = known.sharp_rbm(60, 3, 4, 1)
-    sharp = model.estimate_log_z(method=AIS(steps=1000))
-    assert len(sharp.details["starts"]) > 1 and known.is_right(sharp, truth, 0.1)
+
+def test_a_mild_model_needs_one_start():
+    assert len(selection(RBM(30, 20, scale=0.1, seed=0), 1000).starts) == 1
+
+
+def test_sharp_modes_get_chains_and_leave_the_steps_to_the_broad_start():
+    chosen = selection(known.sharp_rbm(60, 3, 4, 1)[0], 1000)
+    assert len(chosen.starts) > 1 and chosen.lengths[0] > chosen.shares[0]
+    assert chosen.shares.sum() == pytest.approx(1) and chosen.lengths.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_broad_start_that_keeps_to_one_mode_does_not_lead(seed):
+    """Its weights are the more even, but it misses the mirror image, which has half of Z."""
+    model = RBM.from_arrays(np.full((20, 20), 0.12), np.zeros(20), np.zeros(20), units="spin")
+    pool = [starts.Start(name, np.full(40, m), True) for name, m in (("up", 0.95), ("flat", 0.0))]
+    chosen = selection(model, 300, pool, seed)
+    assert chosen.starts[0].name == "flat"
+
+
+@pytest.mark.parametrize("model", [known.sharp_rbm(60, 5, 3, 2)[0], RBM(30, 20, scale=0.1, seed=0)])
+def test_pilots_keep_to_their_share_of_the_sweeps(model, monkeypatch):
+    stream, sweeps = Walker.stream, []
+
+    def counting(self, walks, label):
+        sweeps.extend(walk.sweeps * len(walk.seeds) for walk in walks)
+        return stream(self, walks, label)
+
+    monkeypatch.setattr(Walker, "stream", counting)
+    selection(model, 2000)
+    assert sum(sweeps) < 0.2 * 128 * 2000
+
+
+def test_only_chains_far_above_the_mean_weight_are_followed_up():
+    spins = RBM(3, 2, seed=0)._model.spins
+    walker = Walker(Annealer(spins), spins.fields, np.random.default_rng(0))
+    states, logs = known.signs(5).astype(np.int8), np.zeros(32)
+    assert starts.heavy_ends(walker, states, logs) == []
+    logs[7] = 3
+    (start,) = starts.heavy_ends(walker, states, logs)
+    np.testing.assert_allclose(start.means, np.tanh(spins.fields + spins.matrix @ states[7]))
 
 
 def test_a_mode_that_only_a_chain_finds_gets_a_start(monkeypatch):
     model, truth = known.planted_rbm(2, 7)
     monkeypatch.setattr(run, "candidates", lambda *_: [starts.Start("uniform", np.zeros(74), True)])
-    monkeypatch.setattr(starts, "_REACH", 0.3)
+    monkeypatch.setattr(pilots, "_REACH", 0.3)
     estimate = model.estimate_log_z(method=AIS(steps=300, chains=256))
     assert any(name.startswith("pilot") for name in estimate.details["starts"])
     assert known.is_right(estimate, truth, 0.1)

@@ -1,0 +1,255 @@
+"""Short runs of growing length choose the starts of the main run, and share its effort among them.
+
+1. Chains anneal from every candidate. The broad start that reaches most is taken.
+2. The other candidates' chains anneal back to it. Where that gives far more than Z, its own chains
+   would hardly ever have come: there is a *gap*, and the chain is *open*.
+3. The candidate with the most weight in open chains is taken too, and closes those that it reaches;
+   and so on.
+4. The ends of each taken start's chains give a new candidate, so a mode that one chain has found
+   has a start in the next round.
+5. The main run reaches more than pilots do. So the last run back to the broad start is a long one,
+   and the other starts get chains only in proportion to the gaps that are left.
+
+Each run also moves the knots of β, until the ln weights spread equally in all segments (Syed et
+al. 2024).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from bmnet.core.logspace import log_sum
+from bmnet.diagnostics.weights import summarise
+from bmnet.methods.ais.annealing import SEGMENTS, Chains, Walker
+from bmnet.methods.ais.starts import Start
+
+_MOST_ROUNDS, _MOST_STARTS = 3, 10
+# A start's share of the chains is rounded, and with this many it still has a variance.
+_LEAST_CHAINS = 3
+# Chains that stay in one mode agree, so a few are enough.
+_BROAD_CHAINS, _FAVOURED_CHAINS, _SCOUTS = 8, 4, 2
+# A broad start has far to go, so its pilots take so many times the steps.
+_BROAD_LENGTH = 8
+# The share of the sweeps for the last run back.
+_CONFIRMING_SHARE = 0.35
+# A chain is open if its gap is above this. The mean over a candidate's chains is surer, and may be
+# only half of it.
+_REACH = 2.0
+# Gaps shrink in the main run, so only one as large as this earns a start its full share.
+_OUT_OF_REACH = 5.0
+# A mode whose chains find this many nats less than the best ones is dropped.
+_NEGLIGIBLE = 12.0
+# The share of the steps that is spread evenly, since a pilot's spreads are noisy.
+_EVEN_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The starts for a main run, the broad one first, and what the pilots leave in doubt.
+
+    Attributes:
+        shares, lengths: Each start's share of the chains, and of each chain's steps.
+        unreached, log_masses: States that no start was seen to reach, the heaviest first, and ln of
+            the weight that each stands for.
+        pilots: Each candidate's own estimate of ln Z, without the model's constant.
+        steps: The length of the last pilots.
+    """
+
+    starts: list[Start]
+    shares: np.ndarray
+    lengths: np.ndarray
+    unreached: np.ndarray
+    log_masses: np.ndarray
+    pilots: dict[str, float]
+    steps: int
+
+
+class Pilots:
+    """The pilots for a main run of so many steps and chains, whose start may have to be alone."""
+
+    def __init__(self, walker: Walker, steps: int, chains: int, *, is_alone: bool) -> None:
+        self.walker, self.most_steps, self.main_chains = walker, steps, chains
+        self.most_starts = 1 if is_alone else min(chains // (2 * _LEAST_CHAINS), _MOST_STARTS)
+
+    def select(self, pool: list[Start], sweeps: float) -> Selection:
+        """Spend about so many sweeps, in as many rounds as can each adapt the schedules."""
+        confirming, left = _CONFIRMING_SHARE * sweeps, (1 - _CONFIRMING_SHARE) * sweeps
+        if (length := min(sweeps / 2 / sum(map(_chains, pool)), 2 * self.most_steps)) < 1:
+            nothing = np.zeros((0, len(self.walker.fields)), np.int8)
+            return Selection(pool[:1], np.ones(1), np.ones(1), nothing, np.zeros(0), {}, 0)
+        rounds = int(np.clip(np.log2(length / (2 * SEGMENTS) + 1), 1, _MOST_ROUNDS))
+        paths_back = 1.0
+        for number in range(rounds):
+            # Each round is twice as long as the one before.
+            share, is_last = 2**number / (2**rounds - 2**number), number == rounds - 1
+            paths = sum(_chains(start) * (_length(start) + paths_back) for start in pool)
+            if is_last:
+                # Its run back to the broad start is paid for apart, but the broad ones compete.
+                broad = sum(start.is_broad for start in pool)
+                paths += broad * (broad - 1) * _BROAD_CHAINS * _BROAD_LENGTH - sum(
+                    map(_chains, pool)
+                )
+            steps = int(np.clip(share * left / paths, 1, self.most_steps))
+            done = _Round(self, pool, steps, confirming * is_last)
+            pool, left = done.candidates(number + 1), left - done.sweeps
+            paths_back = max(done.paths_back / len(done.origin), 1)
+        return done.selection()
+
+
+class _Round:
+    """A pilot from every candidate, and the starts that it takes.
+
+    ``origin``, ``logs``, ``states``, ``needs`` and ``is_open`` have an entry for each chain: its
+    candidate, ln weight and end; its gap, on a scale from 0 to 1; and whether no start reaches it.
+    ``taken`` marks the chains that each start is there for.
+    """
+
+    def __init__(self, pilots: Pilots, pool: list[Start], steps: int, confirming: float) -> None:
+        self._pilots, self._walker, self._steps = pilots, pilots.walker, steps
+        units, counts = self._walker.annealer.units, list(map(_chains, pool))
+        paths = [s.path(units, min(_length(s) * steps, pilots.most_steps)) for s in pool]
+        runs = self._walker.run(list(map(self._walker.walk, counts, paths)), "Trying starts")
+        lengths, gains = np.array([path.steps for path in paths]), [run.gains for run in runs]
+        self._pool = list(map(_adapted, pool, gains, lengths))
+        # Scaled to one step, the deviations of pilots of different lengths compare.
+        self._spreads = np.array([each.std(axis=0, ddof=1).sum() for each in gains]) * lengths**0.5
+        self.sweeps, self.paths_back = float(counts @ (lengths + 1)), 0
+
+        chains, self.origin = Chains.joined(runs), np.repeat(np.arange(len(pool)), counts)
+        self.logs, self.states = chains.log_weights[:, 0], chains.states
+        self._log_masses = self.logs - np.log(counts)[self.origin]
+        self._log_z = max(_quality(run.log_weights[:, 0]) for run in runs)
+        # A chain with less of Z than this is not worth following up.
+        self.is_open = self.logs > self._log_z - np.log(2 * pilots.main_chains)
+        self.needs = np.ones(len(self.logs))
+        self.taken: dict[int, np.ndarray] = {}
+        self._take_broad(confirming)
+        self._take_others()
+
+    def _take_broad(self, confirming: float) -> None:
+        broad = [n for n, start in enumerate(self._pool) if start.is_broad]
+        rivals = [n for n in broad if self.is_open[self.origin == n].any()]
+        if confirming and len(rivals) > 1:
+            # A start that keeps to a few modes has even weights. Others' chains give it away.
+            best = min(rivals, key=lambda n: self._log_weight_back(n, rivals))
+        else:
+            best = max(broad, key=lambda n: _surely(self.logs[self.origin == n]))
+        own = self.taken[best] = self.origin == best
+        tried = self.is_open = self.is_open & ~own
+        steps = np.clip(confirming / np.sum(tried | own), self._steps, self._pilots.most_steps)
+        self.needs[tried] = np.clip(self._close(best, tried, int(steps)) / _OUT_OF_REACH, 0, 1)
+
+    def _log_weight_back(self, start: int, rivals: list[int]) -> float:
+        others = self.is_open & np.isin(self.origin, rivals) & (self.origin != start)
+        steps = min(_BROAD_LENGTH * self._steps, self._pilots.most_steps)
+        return self._back(start, others, steps).log_weights.mean()
+
+    def _take_others(self) -> None:
+        nearest = np.full(len(self.origin), np.inf)
+        while self.is_open.any() and len(self.taken) < self._pilots.most_starts:
+            missed = np.full(len(self.origin), -np.inf)
+            missed[self.is_open] = self.logs[self.is_open] + np.log(self.needs[self.is_open])
+            owners = np.unique(self.origin[self.is_open])
+            best = max(owners, key=lambda n: _surely(missed[self.origin == n]))
+            self.taken[best] = self.is_open & (self.origin == best)
+            self.is_open = self.is_open & (self.origin != best)
+            # A start will hardly reach a state that a nearer one has failed to reach.
+            distances = np.sum((self.states - self._pool[best].means) ** 2, axis=1)
+            tried, nearest = self.is_open & (distances < nearest), np.minimum(distances, nearest)
+            if tried.any():
+                self._close(best, tried, self._steps)
+
+    def _close(self, start: int, tried: np.ndarray, steps: int) -> np.ndarray:
+        """Close the tried chains that a start reaches, move its knots, and return their gaps."""
+        both = tried | (self.origin == start)
+        run, is_own = self._back(start, both, steps), ~tried[both]
+        logs = run.log_weights[:, 0]
+        # The mean of 1 / w over its own chains gives the weight that the start reaches.
+        gaps = logs - max(-summarise(-logs[is_own]).log_mean, self._log_z)
+        # Haste alone adds half the variance, which is summed by segments to leave out the modes'.
+        gaps -= min(run.gains[is_own].var(axis=0, ddof=1).sum() / 2, _REACH)
+        gains = run.gains[is_own | (gaps < _REACH), ::-1]
+        self._pool[start] = _adapted(self._pool[start], gains, steps)
+        gaps, owner = gaps[~is_own], self.origin[tried]
+        typical = np.bincount(owner, gaps)[owner] / np.bincount(owner)[owner]
+        self.is_open = self.is_open.copy()
+        self.is_open[tried] = gaps > np.where(typical > _REACH / 2, 0, _REACH)
+        return gaps
+
+    def _back(self, start: int, chains: np.ndarray, steps: int) -> Chains:
+        self.sweeps += chains.sum() * (steps + 1)
+        self.paths_back += chains.sum()
+        path = self._pool[start].path(self._walker.annealer.units, steps)
+        return self._walker.back(self.states[chains], (path,))
+
+    @cached_property
+    def _found(self) -> dict[str, float]:
+        masses = (self._log_masses[self.origin == n] for n in range(len(self._pool)))
+        return {s.name: log_sum(each, 0) for s, each in zip(self._pool, masses, strict=True)}
+
+    def candidates(self, number: int) -> list[Start]:
+        """Those for the round that follows this one, which has this number."""
+        pool = [
+            replace(start, is_favoured=n in self.taken)
+            for n, start in enumerate(self._pool)
+            if start.is_broad or self._found[start.name] > self._log_z - _NEGLIGIBLE
+        ]
+        for place, (n, mine) in enumerate(self.taken.items(), 1):
+            # The roots of the weights, since a few chains are all that there is to average.
+            ends = self._walker.annealer.means(self._walker.fields, self.states[mine])
+            means, knots = softmax(self.logs[mine] / 2) @ ends, self._pool[n].knots
+            pool.append(Start(f"pilot {number}.{place}", means, is_favoured=True, knots=knots))
+        return pool
+
+    def selection(self) -> Selection:
+        starts, marks = [self._pool[n] for n in self.taken], self.taken.values()
+        masses = softmax([self._log_masses[mine].mean() + np.log(mine.sum()) for mine in marks])
+        is_broad = np.array([start.is_broad for start in starts])
+        # At full need a third each: by weight, evenly, and to broad starts, which can find more.
+        shares = (masses + 1 / len(starts) + is_broad / is_broad.sum()) / 3
+        shares *= [self.needs[mine].mean() for mine in marks]
+        shares = np.maximum(shares, _LEAST_CHAINS / self._pilots.main_chains)
+        shares[0] = 1 - shares[1:].sum()
+        # A sharp mode's own start has little to do, which leaves the steps to the broad one.
+        lengths = shares * _efforts(self._spreads[list(self.taken)])
+        left = np.flatnonzero(self.is_open)
+        left = left[np.argsort(-self._log_masses[left], kind="stable")]
+        unreached = self.states[left], self._log_masses[left]
+        lengths /= lengths.sum()
+        return Selection(starts, shares, lengths, *unreached, self._found, self._steps)
+
+
+def _chains(start: Start) -> int:
+    return _BROAD_CHAINS if start.is_broad else _FAVOURED_CHAINS if start.is_favoured else _SCOUTS
+
+
+def _length(start: Start) -> int:
+    return _BROAD_LENGTH if start.is_broad else 1
+
+
+def _quality(log_weights: np.ndarray) -> float:
+    """The mean of ln w, less two errors: ln of the weight within reach, less half the variance."""
+    return log_weights.mean() - 2 * log_weights.std(ddof=1) / len(log_weights) ** 0.5
+
+
+def _surely(log_weights: np.ndarray) -> float:
+    """ln of the mean weight, less two errors, so that one lucky chain counts for less."""
+    weights = summarise(log_weights)
+    return weights.log_mean - 2 * weights.error
+
+
+def _efforts(spreads: np.ndarray) -> np.ndarray:
+    """Steps in proportion to the deviations of ln weight give the least variance in all."""
+    relative = spreads / spreads.mean() if spreads.any() else np.ones(len(spreads))
+    return (1 - _EVEN_SHARE) * relative + _EVEN_SHARE
+
+
+def _adapted(start: Start, gains: np.ndarray, steps: int) -> Start:
+    spread = gains.std(axis=0)
+    if steps < 2 * SEGMENTS or not spread.any():
+        return start
+    effort = np.cumsum(np.r_[0, _efforts(spread)])
+    knots = np.interp(np.linspace(0, 1, SEGMENTS + 1), effort / effort[-1], start.knots)
+    return replace(start, knots=knots)
