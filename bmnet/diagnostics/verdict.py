@@ -20,6 +20,9 @@ WARNING_ERROR = 0.1
 # The least effective sample size, as (share, count), whose sample variance is believed. Calibrated.
 # Chains need no share, since their error is inflated as it falls.
 _PROPOSAL_SIZE, _CHAIN_SIZE = (0.2, 50), (0.0, 12)
+# A longer run meets rarer weights, which lower its share though its error holds. So beyond so many
+# draws, the effective size need only grow as their root. Calibrated.
+_LONG_RUN = 8192
 # With more modes than starts, as in a glass, the other checks know only a few of them. So there the
 # weights of each start's chains must be more even. Starts differ by design.
 _MANY_MODES_SIZE = (0.5, 12)
@@ -142,7 +145,8 @@ def _objection(finding: Finding, error: float) -> str | None:
     """The reason why this finding makes the error itself untrustworthy, if it does."""
     match finding:
         case found.ProposalWeights(weights):
-            return _too_uneven(weights, *_PROPOSAL_SIZE)
+            share, count = _PROPOSAL_SIZE
+            return _too_uneven(weights, share * min(_LONG_RUN / weights.count, 1) ** 0.5, count)
         case found.ChainWeights(weights, lacks_starts):
             if reason := _too_uneven(weights, *_CHAIN_SIZE):
                 return reason

@@ -48,10 +48,9 @@ def partition_functions(arguments: argparse.Namespace) -> Iterator[list[str]]:
 
 def deep_likelihood(arguments: argparse.Namespace) -> list[str]:
     train, test = (mnist_images(arguments.corpus, part) for part in ("train", "test"))
-    sizes, rows, seconds = (
-        ([784, 50, 100], 50, 10) if arguments.quick else ([784, 500, 1000], 1000, 180)
-    )
-    model = bmnet.DBM(sizes, units="binary", seed=0).fit(train, seconds=seconds / 2)
+    sizes, rows = ([784, 50, 100], 50) if arguments.quick else ([784, 500, 1000], 1000)
+    training, seconds = (5, 10) if arguments.quick else (90, 210)
+    model = bmnet.DBM(sizes, units="binary", seed=0).fit(train, seconds=training)
     # The rows reach this tolerance quickly, which leaves the time to ln Z.
     method = bmnet.Auto(tol=0.1, seconds=seconds, seed=arguments.seed)
     estimate = model.estimate_log_likelihood(test[:rows], method=method)

@@ -5,8 +5,15 @@ import pytest
 
 from bmnet import AccuracyWarning
 from bmnet.core.estimate import Doubt, Verdict
-from bmnet.diagnostics.findings import Allowance, CutSpread, Discrepancy, LowerBound
+from bmnet.diagnostics.findings import (
+    Allowance,
+    CutSpread,
+    Discrepancy,
+    LowerBound,
+    ProposalWeights,
+)
 from bmnet.diagnostics.verdict import judge, warn_if_poor
+from bmnet.diagnostics.weights import Weights
 
 
 def test_independent_errors_add_in_quadrature_and_allowances_add_up():
@@ -34,3 +41,12 @@ def test_warnings_start_above_a_tenth_of_a_nat():
         warn_if_poor(Verdict(0.11), "ln Z", "Raise max_bond")
     with pytest.warns(AccuracyWarning, match="unreliable: a; b. Raise steps"):
         warn_if_poor(Verdict(0, (Doubt(None, "a"), Doubt(None, "b"))), "ln Z", "Raise steps")
+
+
+def test_a_long_run_of_draws_may_have_a_smaller_effective_share():
+    def is_believed(share, count):
+        weights = Weights(0.0, (share * count) ** -0.5, share * count, count)
+        return not judge(ProposalWeights(weights)).doubts
+
+    assert not is_believed(0.1, 4096) and is_believed(0.1, 2**17)
+    assert not is_believed(0.01, 2**17)

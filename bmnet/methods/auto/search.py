@@ -55,8 +55,9 @@ _ASK_ANNEALING_SECONDS = 0.5
 _AIM, _LEAST_GROWTH = 0.85, 1.5
 # A long run of draws can meet a rare weight and be flagged, so the one before must be worth having.
 _MOST_GROWTH = 8
-# Where a sweep discards less than this, doubling the bond once or twice has made it reliable.
-_HOPEFUL_DISCARDED = 0.4
+# Where a sweep discards less than this, and is off by less than so many nats, doubling the bond
+# once or twice has made it reliable.
+_HOPEFUL_DISCARDED, _HOPEFUL_ERROR = 0.4, 1.0
 _LAYOUT_SECONDS_PER_PAIR = 2e-6
 
 
@@ -190,7 +191,10 @@ class Search:
             sampled = sampled_log_z(self._plan, found, max_bond=bond, samples=draws)
             seconds = draws * sweep.draw_seconds
             self._trials.append(Trial(sampler, sampled, seconds / CORES, seconds))
-            hopeful = result.reliable or found.contraction.discarded < _HOPEFUL_DISCARDED
+            is_near = (
+                found.contraction.discarded < _HOPEFUL_DISCARDED and result.error < _HOPEFUL_ERROR
+            )
+            hopeful = result.reliable or is_near
             is_reliable = result.reliable or sampled.reliable
             gains = has_no_rival or (is_reliable and result.error < least_error / 2)
             share = _BOND_SHARE if gains else _STALLED_BOND_SHARE
