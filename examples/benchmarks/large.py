@@ -49,7 +49,7 @@ def partition_functions(arguments: argparse.Namespace) -> Iterator[list[str]]:
 def deep_likelihood(arguments: argparse.Namespace) -> list[str]:
     train, test = (mnist_images(arguments.corpus, part) for part in ("train", "test"))
     sizes, rows = ([784, 50, 100], 50) if arguments.quick else ([784, 500, 1000], 1000)
-    training, seconds = (5, 10) if arguments.quick else (90, 210)
+    training, seconds = (5, 10) if arguments.quick else (90, 230)
     model = bmnet.DBM(sizes, units="binary", seed=0).fit(train, seconds=training)
     # The rows reach this tolerance quickly, which leaves the time to ln Z.
     method = bmnet.Auto(tol=0.1, seconds=seconds, seed=arguments.seed)

@@ -38,6 +38,7 @@ from bmnet.network.grid import Grid
 _BONDS = (4, 8, 16, 32, 64, 128, 256)
 _MAX_SAMPLES = 2**24
 _PILOT_STEPS, CHAINS, _MAX_CHAINS, _HINTS = 1000, 128, 2**14, 8
+_FEW_CHAINS = 12
 # The share of the time that one pilot may take, and of the time left that a last run aims for.
 _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
 # A long run of AIS takes less for each step, and if it is cut short it keeps the chains that ended.
@@ -316,7 +317,9 @@ class Search:
             to_even = max(trial.result.even_steps / method.steps, 1)
             wider = max(factor / to_even, 1) ** (1 - self._gain_by_steps() / 2)
         else:
-            wider = factor**0.25
+            # Of all doubts, chains can mend only that of too few, once steps have failed to.
+            was_pushed = sum(isinstance(each.method, AIS) for each in self._trials) > 1
+            wider = factor**0.25 if was_pushed and trial.result.effective < _FEW_CHAINS else 1
         chains = int(min(method.chains * wider, _MAX_CHAINS))
         chains -= chains % (CHAINS // 2)
         return self._anneal(max(int(factor * method.steps * method.chains / chains), 1), chains)
