@@ -44,8 +44,9 @@ _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
 # A long run of AIS takes less for each step, and if it is cut short it keeps the chains that ended.
 _LAST_ANNEALING_SHARE = 1.15
 # A contraction costs two sweeps and their brackets, and may take this share of the time; or the
-# smaller one, if the last one was flagged or did not even halve the error.
-_SWEEPS, _BOND_SHARE, _STALLED_BOND_SHARE = 4, 0.7, 0.15
+# smaller one, if the last one was flagged, did not even halve the error, or is so far behind AIS
+# that a doubling, which may gain this factor, would not catch up.
+_SWEEPS, _BOND_SHARE, _STALLED_BOND_SHARE, _BOND_GAIN = 4, 0.7, 0.15, 10
 # A check's few draws overstate a sampler's error, so it first gets this share of a bond's cost.
 _DRAWING_SHARE = 0.25
 # The first bond on a lattice may cost this many times the smallest.
@@ -197,9 +198,15 @@ class Search:
             )
             hopeful = result.reliable or is_near
             is_reliable = result.reliable or sampled.reliable
-            gains = has_no_rival or (is_reliable and result.error < least_error / 2)
+            to_beat = min(least_error / 2, _BOND_GAIN * self._annealed_error())
+            gains = has_no_rival or (is_reliable and result.error < to_beat)
             share = _BOND_SHARE if gains else _STALLED_BOND_SHARE
             grid, least_error = found.contraction.sweep.grid, min(least_error, result.error)
+
+    def _annealed_error(self) -> float:
+        """What AIS should reach in all the time, if a run of it can be believed."""
+        runs = (t for t in self._trials if isinstance(t.method, AIS) and t.result.reliable)
+        return min((t.error_at(self._budget.seconds) for t in runs), default=math.inf)
 
     def _ask_samplers(self, cost: float) -> None:
         """Before a contraction of this cost, see whether a sampler would be done sooner."""
