@@ -171,6 +171,24 @@ def test_no_time_goes_to_a_sampler_that_cannot_beat_the_best_result(monkeypatch)
     assert not details["out_of_time"]
 
 
+@pytest.mark.parametrize(("annealed_error", "last_bond"), [(0.01, 8), (50, 16)])
+def test_a_slow_bond_is_tried_only_if_it_could_catch_up_with_ais(
+    annealed_error, last_bond, monkeypatch
+):
+    def contracted(plan, found):
+        return LogZ.of(0.0, Verdict(10 / found.contraction.sweep.options.max_bond**2), "", {})
+
+    seconds = {4: 0.1, 8: 1, 16: 30, 32: 1000}
+    stuck = replace(LogZ.of(0.0, Verdict(0.5), "importance", {}, 512), missed=0.5)
+    monkeypatch.setattr(search, "_contraction_cost", lambda _, s: seconds[s.options.max_bond])
+    monkeypatch.setattr(search, "contracted_log_z", contracted)
+    monkeypatch.setattr(search, "sampled_log_z", lambda *_, **__: stuck)
+    monkeypatch.setattr(search.Search, "_push", lambda *_: False)
+    mock_annealing(monkeypatch, lambda _: LogZ.of(0.0, Verdict(annealed_error), "ais", {}))
+    tried = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-9)).details["tried"]
+    assert max(run.get("max_bond", 0) for run in tried) == last_bond
+
+
 def test_a_flagged_ais_goes_on_beside_a_reliable_result_that_is_poor(monkeypatch):
     def anneal(effort):
         doubts = (Doubt(None, "uneven"),) * (effort.steps < 50_000)
