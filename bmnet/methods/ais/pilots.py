@@ -84,17 +84,17 @@ class Pilots:
         for number in range(rounds):
             # Each round is twice as long as the one before.
             share, is_last = 2**number / (2**rounds - 2**number), number == rounds - 1
+            chains = sum(map(_chains, pool))
             paths = sum(_chains(start) * (_length(start) + paths_back) for start in pool)
             if is_last:
                 # Its run back to the broad start is paid for apart, but the broad ones compete.
                 broad = sum(start.is_broad for start in pool)
-                paths += broad * (broad - 1) * _BROAD_CHAINS * _BROAD_LENGTH - sum(
-                    map(_chains, pool)
-                )
+                paths += broad * (broad - 1) * _BROAD_CHAINS * _BROAD_LENGTH - chains
             steps = int(np.clip(share * left / paths, 1, self.most_steps))
             done = _Round(self, pool, steps, confirming * is_last)
-            pool, left = done.candidates(number + 1), left - done.sweeps
-            paths_back = max(done.paths_back / len(done.origin), 1)
+            if not is_last:
+                pool, left = done.candidates(number + 1), left - done.sweeps
+                paths_back = max(done.paths_back / chains, 1)
         return done.selection()
 
 
@@ -137,7 +137,8 @@ class _Round:
         else:
             best = max(broad, key=lambda n: _surely(self.logs[self.origin == n]))
         own = self.taken[best] = self.origin == best
-        tried = self.is_open = self.is_open & ~own
+        self.is_open &= ~own
+        tried = self.is_open.copy()
         steps = np.clip(confirming / np.sum(tried | own), self._steps, self._pilots.most_steps)
         self.needs[tried] = np.clip(self._close(best, tried, int(steps)) / _OUT_OF_REACH, 0, 1)
 
@@ -154,7 +155,7 @@ class _Round:
             owners = np.unique(self.origin[self.is_open])
             best = max(owners, key=lambda n: _surely(missed[self.origin == n]))
             self.taken[best] = self.is_open & (self.origin == best)
-            self.is_open = self.is_open & (self.origin != best)
+            self.is_open &= self.origin != best
             # A start will hardly reach a state that a nearer one has failed to reach.
             distances = np.sum((self.states - self._pool[best].means) ** 2, axis=1)
             tried, nearest = self.is_open & (distances < nearest), np.minimum(distances, nearest)
@@ -174,7 +175,6 @@ class _Round:
         self._pool[start] = _adapted(self._pool[start], gains, steps)
         gaps, owner = gaps[~is_own], self.origin[tried]
         typical = np.bincount(owner, gaps)[owner] / np.bincount(owner)[owner]
-        self.is_open = self.is_open.copy()
         self.is_open[tried] = gaps > np.where(typical > _REACH / 2, 0, _REACH)
         return gaps
 
