@@ -46,7 +46,7 @@ _PILOT_SHARE, _CHECK_SHARE = 0.16, 0.04
 COST_FACTOR = 1 + _PILOT_SHARE + _CHECK_SHARE
 _CHECK_CHAINS, _HINTS = 16, 16
 # Chains with this effective share gain more from their number than from more steps.
-_EVEN_SHARE = 0.8
+_EVEN_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,9 @@ class Annealing:
         # The variance of ln W among one start's chains falls in inverse proportion to the steps.
         variance = np.log1p(weights.count * weights.error**2) if weights.count > 1 else 0.0
         result = replace(result, even_steps=effort.steps * variance / -np.log(_EVEN_SHARE))
-        later = (*chosen.starts[1:], *heavy_ends(walker, main.states, logs))
+        # Every run makes its own broad starts.
+        narrow = (start for start in chosen.starts if not start.is_broad)
+        later = (*narrow, *heavy_ends(walker, main.states, logs))
         found = Leads(leads.data, (modes.distinct[:_HINTS],), later)
         return Annealed(result, Draws(kept, main.states[:, kept], logs), found)
 

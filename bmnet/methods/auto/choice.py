@@ -396,9 +396,8 @@ def _methods_for_moments(best: Trial) -> list[Method]:
     method = best.method
     if isinstance(method, AIS):
         # The error of a mean falls only with the number of chains.
-        shorter = 4 if best.result.even_steps < method.steps else 1
-        steps = max(method.steps // shorter, 1)
-        return [replace(method, steps=steps, chains=2 * shorter * method.chains)]
+        steps = math.ceil(np.clip(best.result.even_steps, method.steps / 4, method.steps))
+        return [replace(method, steps=steps, chains=2 * method.chains * method.steps // steps)]
     samples = method.samples if isinstance(method, ImportanceSampling) else 0
     sampler = ImportanceSampling(method.max_bond, samples=min(max(samples, 2**14), 2**18))
     return [Boundary(method.max_bond, engine="compiled"), sampler]

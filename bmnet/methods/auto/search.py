@@ -17,7 +17,7 @@ from bmnet.core.estimate import LogZ
 from bmnet.core.solver import Method, System
 from bmnet.core.spins import Spins
 from bmnet.diagnostics.findings import Rival
-from bmnet.diagnostics.verdict import judge
+from bmnet.diagnostics.verdict import LEAST_EFFECTIVE_CHAINS, judge
 from bmnet.methods.ais.method import AIS, AnnealingSolver
 from bmnet.methods.ais.run import COST_FACTOR
 from bmnet.methods.auto.trials import (
@@ -38,7 +38,8 @@ from bmnet.network.grid import Grid
 _BONDS = (4, 8, 16, 32, 64, 128, 256)
 _MAX_SAMPLES = 2**24
 _PILOT_STEPS, CHAINS, _MAX_CHAINS, _HINTS = 1000, 128, 2**14, 8
-_FEW_CHAINS = 12
+# Of steps and chains, the one that matters less grows by this power of the effort.
+_MINOR_POWER = 0.25
 # The share of the time that one pilot may take, and of the time left that a last run aims for.
 _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
 # A long run of AIS takes less for each step, and if it is cut short it keeps the chains that ended.
@@ -319,29 +320,19 @@ class Search:
             samples = min(int(factor * method.samples), _MAX_SAMPLES)
             return samples > method.samples and self._sample(method.max_bond, samples)
         assert isinstance(method, AIS)
-        # Steps mend a missed mode and chains do not, so steps come first until weights are even.
         if trial.result.reliable:
-            to_even = max(trial.result.even_steps / method.steps, 1)
-            wider = max(factor / to_even, 1) ** (1 - self._gain_by_steps() / 2)
+            # Once weights are even, chains lower the error faster than steps, which cannot lower
+            # the variance between modes. Steps still grow a little, as they may find a new mode.
+            longer = max(trial.result.even_steps / method.steps, factor**_MINOR_POWER)
+            wider = max(factor / longer, 1)
         else:
             # Of all doubts, chains can mend only that of too few, once steps have failed to.
             was_pushed = sum(isinstance(each.method, AIS) for each in self._trials) > 1
-            wider = factor**0.25 if was_pushed and trial.result.effective < _FEW_CHAINS else 1
+            is_too_few = was_pushed and trial.result.effective < LEAST_EFFECTIVE_CHAINS
+            wider = factor**_MINOR_POWER if is_too_few else 1
         chains = int(min(method.chains * wider, _MAX_CHAINS))
         chains -= chains % (CHAINS // 2)
         return self._anneal(max(int(factor * method.steps * method.chains / chains), 1), chains)
-
-    def _gain_by_steps(self) -> float:
-        """The power of the steps by which the variance of ln weights last fell, from 0 to 1.
-
-        It is 1 within a mode. Steps do not lower the variance that comes from the choice of modes.
-        """
-        runs = [(t.method.steps, t.result) for t in self._trials if isinstance(t.method, AIS)]
-        (short, before), (long, after) = runs[max(len(runs) - 2, 0)], runs[-1]
-        if long < 2 * short or not before.even_steps * after.even_steps > 0:
-            return 1.0
-        lost = math.log(after.even_steps / before.even_steps) / math.log(long / short)
-        return 1 - min(max(lost, 0), 1)
 
     def _last_resort(self) -> Trial:
         """Even with no time there must be a number, and it comes flagged."""

@@ -118,20 +118,22 @@ def test_a_lattice_skips_the_bonds_that_save_no_time():
     assert abs(estimate.value - truth) <= estimate.error < 1e-6
 
 
-@pytest.mark.parametrize("power", [0, 1])
-def test_chains_grow_in_place_of_steps_that_do_not_help(monkeypatch, power):
+@pytest.mark.parametrize(("even_steps", "first_push"), [(100, None), (4000, 4000)])
+def test_chains_take_most_of_the_effort_once_weights_are_even(monkeypatch, even_steps, first_push):
     def run(self, fields, effort, leads, executor):
-        variance = 0.2 * (1000 / effort.steps) ** power
-        result = LogZ.of(0.0, Verdict((variance / effort.chains) ** 0.5), "ais", {})
-        result = replace(result, even_steps=effort.steps * variance / 0.25)
+        error = (0.3 * even_steps / effort.steps / effort.chains) ** 0.5
+        result = replace(LogZ.of(0.0, Verdict(error), "ais", {}), even_steps=even_steps)
         return Annealed(result, Draws(None, np.zeros(effort.chains), None), leads)
 
     monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
     monkeypatch.setattr(Annealing, "run", run)
     monkeypatch.setattr(search, "_MAX_CHAINS", 2**40)
-    tried = RBM(80, 70, seed=0).estimate_log_z(method=Auto(seconds=20)).details["tried"]
+    method = Auto(tol=1e-4, seconds=20)
+    tried = RBM(80, 70, seed=0).estimate_log_z(method=method).details["tried"]
     steps, chains = (tried[2][key] / tried[1][key] for key in ("steps", "chains"))
-    assert steps == pytest.approx(chains if power else 1, rel=0.2) and chains > 2
+    assert steps > 1.2 and chains == pytest.approx(steps**3, rel=0.2)
+    if first_push:
+        assert tried[1]["steps"] == pytest.approx(first_push, rel=0.2)
 
 
 def test_a_lattice_ends_on_half_a_doubling_if_a_whole_one_does_not_fit(monkeypatch):
