@@ -33,14 +33,15 @@ class Coverage:
     Attributes:
         missed: The weight of states that the proposal reaches far too rarely.
         at_modes: The same from the probes alone, which resolve far smaller weights.
-        unseen: That, plus the weight of states whose importance weight is unlike any draw's.
+        lacking: That, plus the weight of states whose importance weight is unlike any draw's; or
+            ``missed``, if that is more.
         lasting: The part of ``missed`` that a long run would miss too.
         bound: A lower bound on ln Z, which is partly sampled.
     """
 
     missed: float
     at_modes: float
-    unseen: float
+    lacking: float
     lasting: float
     bound: float
     modes: Modes
@@ -110,4 +111,5 @@ def find_missed_weight(
     unlike = ((of_probes > drawn.max()) | (of_probes < drawn.min())) & ~unreached
     unseen = float(np.log1p(np.abs(np.exp(true[unlike]) - np.exp(proposed[unlike])).sum()))
     lasting = missed_by(max(weights.count, _LONG_RUN_DRAWS))[0]
-    return Coverage(missed, at_modes, at_modes + unseen, min(lasting, missed), bound, modes)
+    lacking = max(missed, at_modes + unseen)
+    return Coverage(missed, at_modes, lacking, min(lasting, missed), bound, modes)

@@ -7,7 +7,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import expit
 
-from bmnet import AIS, DBM, RBM, AccuracyWarning, Auto, BoltzmannMachine, Boundary
+from bmnet import (
+    AIS,
+    DBM,
+    RBM,
+    AccuracyWarning,
+    Auto,
+    BoltzmannMachine,
+    Boundary,
+    ImportanceSampling,
+)
 from tests import oracle, zoo
 from tests.queries.helpers import EXACT, SAMPLING, each, worst_difference
 
@@ -29,6 +38,14 @@ def test_sampling_methods_are_within_their_error(kind, method):
     found = BoltzmannMachine(graph).marginals(method=method)
     assert found.reliable and found.error < 0.06
     assert worst_difference(found, graph) < 4 * found.error + 1e-9
+
+
+@pytest.mark.parametrize("seed", [1, 111])
+def test_a_mode_that_no_draw_met_counts_in_the_error(seed):
+    model = RBM(30, 18, units="binary", scale=10, seed=111)
+    found, exact = model.marginals(method=ImportanceSampling(8, seed=seed)), model.marginals()
+    off = max(np.abs(found.means[layer] - exact.means[layer]).max() for layer in exact.means)
+    assert 0.01 < off < 3 * found.error
 
 
 @each(EXACT | SAMPLING)

@@ -78,7 +78,7 @@ class ImportanceSampling(Method):
             found = checked(spins, True)
             means, products, noise = found.draws.moments(spins)
             entries = NoisyEntries(noise, len(means) + len(products))
-            error = judge(entries, Allowance(found.coverage.missed)).error
+            error = judge(entries, Allowance(found.coverage.lacking)).error
             return Moments.of(sampled_log_z(plan, found, **asked), means, products, error)
 
         return CaseByCase(
@@ -95,7 +95,7 @@ def sampled_log_z(plan: Plan, found: Checked, **options: Any) -> LogZ:
     details = options | found.details
     verdict = judge(
         ProposalWeights(weights),
-        MissedWeight(coverage.missed, max(coverage.missed, coverage.unseen)),
+        MissedWeight(coverage.missed, coverage.lacking),
         # The proposal's floor sends this share of the draws to states that weigh next to nothing.
         Allowance(min(found.floor, 1 / weights.count)),
         Rounding(spins.magnitude + spins.size),
