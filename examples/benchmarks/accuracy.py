@@ -63,9 +63,7 @@ def real_models(cases: list[tuple[str, Known]]) -> Iterator[list[object]]:
 
 
 def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--seed", type=int, default=0)
-    arguments = parse(options)
+    arguments = parse(parser(__doc__))
     seeds = range(arguments.seed, arguments.seed + (1 if arguments.quick else 10))
     header = ["layers", "parameters", "D", "quimb engine", "compiled engine", "median stated error"]
     write_table(arguments.out / "random.md", header, list(random_models(seeds)))

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import networkx as nx
@@ -25,10 +26,11 @@ from models import (
     spin_glass,
     trained_rbm,
 )
+from reach import FAMILIES
 from scipy import sparse
 
 import bmnet
-from bmnet import AIS, DBM, RBM, Boundary, Categorical, Gaussian, ImportanceSampling
+from bmnet import AIS, DBM, RBM, Auto, Boundary, Categorical, Gaussian, ImportanceSampling
 
 # Exact answers carry rounding errors of their own.
 ROUNDING = 1e-11
@@ -68,6 +70,16 @@ def methods(seed: int) -> dict[str, object]:
         "AIS, 2,000 steps": AIS(steps=2000, seed=seed),
     }
 
+
+def long_runs(seed: int) -> dict[str, object]:
+    """The kinds of run that ``Auto`` ends on. They meet rare weights, and claim small errors."""
+    return {
+        "ImportanceSampling(4), 65,536 samples": ImportanceSampling(4, samples=2**16, seed=seed),
+        "AIS, 500 steps × 2,048 chains": AIS(steps=500, chains=2048, seed=seed),
+    }
+
+
+AUTO = "Auto, 4 seconds, where it is not exact"
 
 # These are asked for marginals too, wherever exact ones are quick.
 FOR_MARGINALS = ("Boundary(2)", "Boundary(24)", "ImportanceSampling(8)", "AIS, 2,000 steps")
@@ -127,15 +139,35 @@ def other_kinds(seed: int) -> Iterator[tuple[str, bmnet.BoltzmannMachine]]:
     yield "Gaussian, trained", start.fit(pixels, max_iter=30, batch_size=100)
 
 
+def beyond_enumeration(seed: int) -> Iterator[tuple[str, Known]]:
+    for family, (make, scales) in FAMILIES.items():
+        for scale in scales:
+            yield f"{family} {scale}", make(scale, seed)
+
+
 def run(
     corpus: Path | None, seeds: range, stride: int = 1, mapper: Callable = map
 ) -> list[Outcome]:
+    """With a ``stride``, only a part of the models is taken, and no long runs."""
     cases = [(seed, *case) for seed in seeds for case in list(generated_models(seed))[::stride]]
     cases += [(0, *case) for case in corpus_models(corpus)] if corpus else []
-    return [each for outcomes in mapper(outcomes_on, cases) for each in outcomes]
+    found = list(mapper(partial(outcomes_on, with_long_runs=stride == 1), cases))
+    if stride == 1:
+        cases += [(seed, *case) for seed in seeds for case in beyond_enumeration(seed)]
+        found += mapper(outcomes_of_auto, cases)
+    return [each for outcomes in found for each in outcomes]
 
 
-def outcomes_on(case: tuple[int, str, Known]) -> list[Outcome]:
+def outcomes_of_auto(case: tuple[int, str, Known]) -> list[Outcome]:
+    seed, name, (model, truth) = case
+    found = fresh(model).estimate_log_z(method=Auto(seconds=4, seed=seed))
+    if found.method in ("exact", "enumerate"):
+        return []
+    off = abs(found.value - truth)
+    return [Outcome(f"{name}, seed {seed}", AUTO, off, found.error, found.reliable)]
+
+
+def outcomes_on(case: tuple[int, str, Known], *, with_long_runs: bool) -> list[Outcome]:
     seed, name, (model, truth) = case
     title, outcomes = f"{name}, seed {seed}", []
     exact = None if name.startswith("rus2") or "grouped" in name else entries(model.marginals())
@@ -149,7 +181,7 @@ def outcomes_on(case: tuple[int, str, Known]) -> list[Outcome]:
             found = model.marginals(method=method)
         return np.abs(entries(found) - exact).max(), found.error, found.reliable
 
-    for label, method in methods(seed).items():
+    for label, method in (methods(seed) | (long_runs(seed) if with_long_runs else {})).items():
         asked = {label: log_z}
         if exact is not None and label in FOR_MARGINALS:
             asked[f"marginals, {label}"] = marginals
@@ -181,19 +213,17 @@ def summary(label: str, outcomes: list[Outcome]) -> list[object]:
 
 
 def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--seeds", type=int, nargs=2, default=(0, 2), metavar=("FIRST", "STOP"))
-    arguments = parse(options)
+    arguments = parse(parser(__doc__))
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         if arguments.quick:
-            outcomes = run(None, range(1), 3, pool.map)
+            outcomes = run(None, range(arguments.seed, arguments.seed + 1), 3, pool.map)
         else:
-            outcomes = run(arguments.corpus, range(*arguments.seeds), 1, pool.map)
+            outcomes = run(arguments.corpus, range(arguments.seed, arguments.seed + 2), 1, pool.map)
     for each in outcomes:
-        if each.reliable and not each.within(5):
+        if each.reliable and not each.within(3):
             print(f"{each.model}, {each.method}: off by {each.off:.2g}, claims {each.error:.2g}")
-    labels = [*methods(0), *(f"marginals, {label}" for label in FOR_MARGINALS)]
+    labels = sorted({each.method for each in outcomes}, key=str.casefold)
     rows = [summary(label, [each for each in outcomes if each.method == label]) for label in labels]
     header = [
         "method",

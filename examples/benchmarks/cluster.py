@@ -37,8 +37,8 @@ def seconds_on(workers: int, model: bmnet.RBM, expected: float, repeats: int) ->
     return statistics.median(seconds for _, seconds in runs)
 
 
-def row(size: int, repeats: int) -> list[object]:
-    model = bmnet.RBM(size, size, seed=0)
+def row(size: int, repeats: int, seed: int) -> list[object]:
+    model = bmnet.RBM(size, size, seed=seed)
     local = model.estimate_log_z(method="exact")
     one, two = (seconds_on(workers, model, local.value, repeats) for workers in (1, 2))
     return [
@@ -54,7 +54,8 @@ def main() -> None:
     arguments = parse(parser(__doc__))
     cases = [(22, 1)] if arguments.quick else [(25, 3), (27, 1)]
     header = ["model", "slices", "one worker", "two workers", "speed-up"]
-    write_table(arguments.out / "cluster.md", header, [row(*case) for case in cases])
+    rows = [row(*case, arguments.seed) for case in cases]
+    write_table(arguments.out / "cluster.md", header, rows)
 
 
 if __name__ == "__main__":

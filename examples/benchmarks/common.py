@@ -18,6 +18,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     options.add_argument("--corpus", type=Path, help="real models; without it, generated ones")
     options.add_argument("--quick", action="store_true", help="a small part, in a minute or two")
     options.add_argument("--out", type=Path, help="where tables and plots go")
+    options.add_argument("--seed", type=int, default=0, help="the first of those that are used")
     return options
 
 

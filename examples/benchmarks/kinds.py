@@ -36,7 +36,9 @@ def partition_functions(arguments: argparse.Namespace) -> Iterator[list[str]]:
             beside = f"{reference}; pyGMs: {value:.10f} in {duration(seconds)}"
             yield row(name, bmnet.load(path), beside)
         blume = bmnet.load(arguments.corpus / "states/blume250.npz", units="binary")
-        yield row("blume250", blume, "73.426 ± 0.003", method=bmnet.Auto(seconds=20))
+        yield row(
+            "blume250", blume, "73.426 ± 0.003", method=bmnet.Auto(seconds=20, seed=arguments.seed)
+        )
     side = 12 if arguments.quick else 32
     for name, coupling in COUPLINGS.items():
         strip = potts(nx.grid_2d_graph(10, side), coupling)
@@ -53,7 +55,7 @@ def densities(arguments: argparse.Namespace) -> Iterator[list[object]]:
     train, validation, test = np.split(grey_digits(), [1200, 1400])
     for hidden in (14,) if arguments.quick else (14, 64):
         machines = [
-            bmnet.RBM(64, hidden, units=[bmnet.Gaussian(std), "binary"], seed=0).fit(
+            bmnet.RBM(64, hidden, units=[bmnet.Gaussian(std), "binary"], seed=arguments.seed).fit(
                 train, max_iter=300
             )
             for std in np.outer([0.5, 0.6, 0.7, 0.8], train.std(axis=0))
@@ -70,7 +72,7 @@ def densities(arguments: argparse.Namespace) -> Iterator[list[object]]:
                 round(count / parameters),
                 covariance_type=kind,
                 n_init=3,
-                random_state=0,
+                random_state=arguments.seed,
             )
             mixtures = [mixture(reg_covar=floor).fit(train) for floor in (1e-6, 1e-4, 1e-3)]
             chosen = max(mixtures, key=lambda each: each.score(validation))

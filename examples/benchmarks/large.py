@@ -33,11 +33,13 @@ def row(name: str, estimate: bmnet.Estimate) -> list[str]:
 
 
 def partition_functions(arguments: argparse.Namespace) -> Iterator[list[str]]:
-    seconds = 10 if arguments.quick else 120
+    seconds, seed = 10 if arguments.quick else 120, arguments.seed
     for file, known in (MODELS if arguments.corpus else {"digits, enlarged": "–"}).items():
-        model = bmnet.load(arguments.corpus / file) if arguments.corpus else trained_rbm(100, 0, 2)
+        model = (
+            bmnet.load(arguments.corpus / file) if arguments.corpus else trained_rbm(100, seed, 2)
+        )
         sizes = "-".join(str(size) for _, size in model.graph.nodes(data="size"))
-        ours = model.estimate_log_z(method=bmnet.Auto(seconds=seconds, seed=arguments.seed))
+        ours = model.estimate_log_z(method=bmnet.Auto(seconds=seconds, seed=seed))
         theirs = "–"
         if isinstance(model, bmnet.RBM):
             value, spent = timed(peers.rbms_annealing(model, seconds))
@@ -50,7 +52,7 @@ def deep_likelihood(arguments: argparse.Namespace) -> list[str]:
     train, test = (mnist_images(arguments.corpus, part) for part in ("train", "test"))
     sizes, rows = ([784, 50, 100], 50) if arguments.quick else ([784, 500, 1000], 1000)
     training, seconds = (5, 10) if arguments.quick else (90, 230)
-    model = bmnet.DBM(sizes, units="binary", seed=0).fit(train, seconds=training)
+    model = bmnet.DBM(sizes, units="binary", seed=arguments.seed).fit(train, seconds=training)
     # The rows reach this tolerance quickly, which leaves the time to ln Z.
     method = bmnet.Auto(tol=0.1, seconds=seconds, seed=arguments.seed)
     estimate = model.estimate_log_likelihood(test[:rows], method=method)
@@ -59,9 +61,7 @@ def deep_likelihood(arguments: argparse.Namespace) -> list[str]:
 
 
 def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--seed", type=int, default=0)
-    arguments = parse(options)
+    arguments = parse(parser(__doc__))
     header = ["model", "`Auto`", "time", "bounds", "by", "rbms", "best known"]
     rows = [*partition_functions(arguments), deep_likelihood(arguments)]
     write_table(arguments.out / "large.md", header, rows)

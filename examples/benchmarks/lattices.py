@@ -100,9 +100,7 @@ def speed_row(size: int) -> list[str]:
 
 
 def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--seed", type=int, default=0)
-    arguments = parse(options)
+    arguments = parse(parser(__doc__))
     sizes = (16,) if arguments.quick else (32, 64)
     header = [
         "lattice",

@@ -144,6 +144,12 @@ def corpus_models(corpus: Path, *, exact_only: bool = True) -> Iterator[tuple[st
                 yield Path(row["evidence"] or row["model"]).stem, (model, float(row["log_z"]))
 
 
+def wide_rbms(corpus: Path) -> Iterator[tuple[str, Known]]:
+    """With 100 hidden units. ln Z is from long runs of AIS, and good to 0.01 and to about 0.03."""
+    for name, log_z in {"digits100": 106.46, "mnist100": 456.78}.items():
+        yield name, (bmnet.load(corpus / f"npz/{name}.npz"), log_z)
+
+
 def mnist_rbm(corpus: Path | None, hidden: int) -> bmnet.BoltzmannMachine:
     """A trained 784 × 15, 784 × 20 or 784 × 500 RBM."""
     files = {15: "matlab/mnistvh.mat", 20: "npz/mnist20.npz", 500: "matlab/mnistvh_CD25.mat"}

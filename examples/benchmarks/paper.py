@@ -95,7 +95,6 @@ def main() -> None:
     options.add_argument(
         "--few", type=int, default=3, help="instances for AIS and for a bond of 128"
     )
-    options.add_argument("--seed", type=int, default=0, help="that of the first instance")
     arguments = parse(options)
     many, few, bonds = arguments.instances, arguments.few, [2, 5, 11, 16, 25, 36, 64, 128]
     annealing = bmnet.AIS(steps=100_000, chains=1000)

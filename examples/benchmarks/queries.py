@@ -29,8 +29,8 @@ def compared(what: str, ours: float, baseline: float) -> Row:
     return what, duration(ours), duration(baseline), f"{ours / baseline:.2g}"
 
 
-def marginals(rbm: bmnet.BoltzmannMachine, quick: bool) -> Iterator[Row]:
-    dbm = bmnet.DBM([16, 16, 16] if quick else [20, 20, 20], seed=0)
+def marginals(rbm: bmnet.BoltzmannMachine, quick: bool, seed: int) -> Iterator[Row]:
+    dbm = bmnet.DBM([16, 16, 16] if quick else [20, 20, 20], seed=seed)
     for model in [dbm] if quick else [dbm, rbm]:
         for name, method in METHODS.items():
             calls = [
@@ -112,10 +112,10 @@ def references(corpus: Path, quick: bool) -> Iterator[Row]:
         yield f"energy per site from the MPS, `{name}`", f"{energy:.6f}", ENERGIES[field], ""
 
 
-def measurements(corpus: Path | None, quick: bool) -> Iterator[Row]:
+def measurements(corpus: Path | None, quick: bool, seed: int) -> Iterator[Row]:
     rbm, images = mnist_rbm(corpus, 15), mnist_images(corpus, "test")
-    dbm = bmnet.DBM([784, 20, 40], units="binary", seed=0)
-    yield from marginals(rbm, quick)
+    dbm = bmnet.DBM([784, 20, 40], units="binary", seed=seed)
+    yield from marginals(rbm, quick, seed)
     yield rbm_likelihood(rbm, images)
     yield dbm_likelihood(dbm, images[:1000])
     yield memory(rbm, images, (1000, 100_000))
@@ -126,7 +126,7 @@ def measurements(corpus: Path | None, quick: bool) -> Iterator[Row]:
 
 def main() -> None:
     arguments = parse(parser(__doc__))
-    rows = list(measurements(arguments.corpus, arguments.quick))
+    rows = list(measurements(arguments.corpus, arguments.quick, arguments.seed))
     write_table(arguments.out / "queries.md", ["what", "bmnet", "baseline", "ratio"], rows)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from common import duration, fresh, parse, parser, write_table
 from matplotlib.figure import Figure
-from models import Known, grouped_rbm, solved
+from models import Known, grouped_rbm, solved, wide_rbms
 
 import bmnet
 from bmnet import AIS, Auto, Boundary, ImportanceSampling
@@ -36,7 +36,7 @@ LADDERS = {
         ImportanceSampling(bond, samples=samples)
         for bond, samples in ((4, 1024), (4, 8192), (16, 8192))
     ],
-    "AIS": [AIS(steps=steps) for steps in (300, 3000, 20_000)],
+    "AIS": [AIS(steps=steps) for steps in (300, 1000, 3000, 20_000)],
 }
 
 Ladders = dict[str, list[bmnet.Estimate]]
@@ -102,24 +102,28 @@ def row(title: str, model: bmnet.BoltzmannMachine, truth: float, ladders: Ladder
 
 
 def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--seed", type=int, default=0)
-    arguments = parse(options)
+    arguments = parse(parser(__doc__))
     rungs, stride, seconds = (2, 2, 2) if arguments.quick else (None, 1, 10)
     methods = {**LADDERS, "Auto": [Auto(seconds=seconds, seed=arguments.seed)]}
     for ladder in LADDERS.values():
         bmnet.RBM(20, 20).estimate_log_z(method=ladder[0])  # loads the kernels
     results, rows = {}, []
+
+    def climb(model: bmnet.BoltzmannMachine, rungs: int | None) -> Ladders:
+        return {
+            name: [fresh(model).estimate_log_z(method=each) for each in ladder[:rungs]]
+            for name, ladder in methods.items()
+        }
+
     for family, (make, scales) in FAMILIES.items():
         for scale in scales[::stride]:
             model, truth = make(scale, arguments.seed)
-            ladders = {
-                name: [fresh(model).estimate_log_z(method=each) for each in ladder[:rungs]]
-                for name, ladder in methods.items()
-            }
-            title = f"{family}, deviation {scale}"
+            title, ladders = f"{family}, deviation {scale}", climb(model, rungs)
             results[title] = truth, ladders
             rows.append(row(title, model, truth, ladders))
+    for name, (model, truth) in wide_rbms(arguments.corpus) if arguments.corpus else ():
+        # A wider bond would take minutes there.
+        rows.append(row(name, model, truth, climb(model, rungs or 3)))
     write_table(
         arguments.out / "reach.md",
         ["model", "`Auto` took", "true error (stated)", "time", "soonest by hand", "ratio"],

@@ -16,10 +16,10 @@ def main() -> None:
     rows, layers = (30, 3) if arguments.quick else (200, 8)
     shapes = {
         f"{rows} → {10 * rows} rows of 20": [
-            bmnet.RBM(n, 20, scale=0.02, seed=0) for n in (rows, 10 * rows)
+            bmnet.RBM(n, 20, scale=0.02, seed=arguments.seed) for n in (rows, 10 * rows)
         ],
         f"{layers} → {10 * layers} layers of 12": [
-            bmnet.DBM([12] * n, scale=1 / 12, seed=0) for n in (layers, 10 * layers)
+            bmnet.DBM([12] * n, scale=1 / 12, seed=arguments.seed) for n in (layers, 10 * layers)
         ],
     }
     table = []

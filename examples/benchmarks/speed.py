@@ -40,7 +40,7 @@ def row(what: str, ours: float, memory: float, peer: str, theirs: float) -> Row:
 
 
 def boundaries(arguments: argparse.Namespace) -> Iterator[Row]:
-    square = RBM(20, 20, seed=0)
+    square = RBM(20, 20, seed=arguments.seed)
     tall = RBM(100, 15, seed=0) if arguments.quick else mnist_rbm(arguments.corpus, 15)
     cases = [
         (square, 16, ["quimb"]),
@@ -61,7 +61,7 @@ def boundaries(arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def exact(arguments: argparse.Namespace) -> Iterator[Row]:
-    models = {"20 × 20": RBM(20, 20, seed=0)}
+    models = {"20 × 20": RBM(20, 20, seed=arguments.seed)}
     if arguments.corpus:
         models |= {
             path.stem: bmnet.load(path) for path in sorted(arguments.corpus.glob("uai/DBN_*.uai"))
@@ -84,7 +84,9 @@ def annealing(arguments: argparse.Namespace) -> Iterator[Row]:
     """The whole call, with its search for modes and its cross-checks, over the steps asked for."""
     model = RBM(784, 500, seed=0) if arguments.quick else mnist_rbm(arguments.corpus, 500)
     steps = 200 if arguments.quick else 10_000
-    ours, short = (call(model, AIS(steps=each, chains=100)) for each in (steps, 10))
+    ours, short = (
+        call(model, AIS(steps=each, chains=100, seed=arguments.seed)) for each in (steps, 10)
+    )
     products = peers.gibbs_products(model, steps // 10, 100)
     settings = products, peers.on_one_thread(products)
     short()
@@ -106,7 +108,9 @@ def time_to_accuracy(arguments: argparse.Namespace) -> Iterator[Row]:
             good.append((found.seconds, method))
     best = min(good, key=lambda pair: pair[0])[1]
     data = mnist_images(arguments.corpus, "train")
-    annealed = call(model, AIS(steps=2000 if arguments.quick else 30_000, data=data))()
+    annealed = call(
+        model, AIS(steps=2000 if arguments.quick else 30_000, data=data, seed=arguments.seed)
+    )()
     theirs = annealed.seconds * (annealed.error / 0.01) ** 2
     what = f"0.01 nat on 784 × 15, `{type(best).__name__}({best.max_bond})`"
     peer = f"our AIS, scaled from ±{annealed.error:.2g} in {duration(annealed.seconds)}"

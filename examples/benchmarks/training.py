@@ -43,12 +43,12 @@ def score(model: bmnet.BoltzmannMachine, data: np.ndarray) -> float:
     return model.estimate_log_likelihood(data, method="enumerate").value
 
 
-def best_of_sklearn(train: np.ndarray, test: np.ndarray, quick: bool) -> Run:
+def best_of_sklearn(train: np.ndarray, test: np.ndarray, quick: bool, seed: int) -> Run:
     runs = []
     for rate, batch, rows in SETTINGS:
         epochs = max(rows // len(train) // (20 if quick else 1), 1)
         rbm = BernoulliRBM(
-            HIDDEN, learning_rate=rate, batch_size=batch, n_iter=epochs, random_state=0
+            HIDDEN, learning_rate=rate, batch_size=batch, n_iter=epochs, random_state=seed
         )
         seconds = timed(partial(rbm.fit, train))[1]
         label = f"scikit-learn, rate {rate}, batch {batch}, {epochs} epochs"
@@ -63,13 +63,13 @@ def by_fit(start: bmnet.BoltzmannMachine, train: np.ndarray, steps: int | None) 
     return f"`fit`, {steps} steps", *timed(lambda: start.fit(train, max_iter=steps))
 
 
-def small(corpus: Path | None, quick: bool, out: Path) -> None:
+def small(corpus: Path | None, quick: bool, seed: int, out: Path) -> None:
     rows = []
     for name, train, test in data_sets(corpus):
-        rbm = bmnet.RBM(train.shape[1], HIDDEN, units="binary", seed=0)
-        dbm = bmnet.DBM([train.shape[1], HIDDEN, TOP_LAYER], units="binary", seed=0)
+        rbm = bmnet.RBM(train.shape[1], HIDDEN, units="binary", seed=seed)
+        dbm = bmnet.DBM([train.shape[1], HIDDEN, TOP_LAYER], units="binary", seed=seed)
         for label, model, seconds in (
-            best_of_sklearn(train, test, quick),
+            best_of_sklearn(train, test, quick, seed),
             by_fit(rbm, train, 40 if quick else None),
             by_fit(dbm, train, 20 if quick else DEEP_STEPS),
         ):
@@ -81,16 +81,16 @@ def small(corpus: Path | None, quick: bool, out: Path) -> None:
     write_table(out / "training.md", header, rows)
 
 
-def sklearn_for(seconds: float, train: np.ndarray) -> BernoulliRBM:
+def sklearn_for(seconds: float, train: np.ndarray, seed: int) -> BernoulliRBM:
     """It has no time limit, so a trial sets its number of epochs. float32 is its faster type."""
     rbm = BernoulliRBM(
-        LARGE_HIDDEN, learning_rate=LARGE_RATE, batch_size=LARGE_BATCH, n_iter=4, random_state=0
+        LARGE_HIDDEN, learning_rate=LARGE_RATE, batch_size=LARGE_BATCH, n_iter=4, random_state=seed
     )
     epoch = timed(partial(rbm.fit, train))[1] / rbm.n_iter
     return rbm.set_params(n_iter=max(round(seconds / epoch), 1))
 
 
-def large(corpus: Path | None, quick: bool, out: Path) -> None:
+def large(corpus: Path | None, quick: bool, seed: int, out: Path) -> None:
     if corpus is None:
         name, train, test = next(data_sets(None))
     else:
@@ -98,9 +98,9 @@ def large(corpus: Path | None, quick: bool, out: Path) -> None:
         name, train, test = "MNIST", images["train"], images["test"]
     train, share = train.astype(np.float32), 0.1 if quick else 1
     seconds, method = share * LARGE_SECONDS, bmnet.Auto(seconds=share * SCORING_SECONDS)
-    start = bmnet.RBM(train.shape[1], LARGE_HIDDEN, units="binary", seed=0)
+    start = bmnet.RBM(train.shape[1], LARGE_HIDDEN, units="binary", seed=seed)
     start.log_z(method=bmnet.AIS(steps=1000))  # loads the kernels
-    peer, curve = sklearn_for(seconds, train), []
+    peer, curve = sklearn_for(seconds, train, seed), []
     fit = partial(start.fit, train, seconds=seconds)
     label = f"scikit-learn, rate {LARGE_RATE}, batch {LARGE_BATCH}, {peer.n_iter} epochs"
     runs: dict[str, Callable[[], bmnet.BoltzmannMachine]] = {
@@ -126,7 +126,7 @@ def main() -> None:
     options.add_argument("--only", choices=parts, help="run one part")
     arguments = parse(options)
     for name in [arguments.only] if arguments.only else parts:
-        parts[name](arguments.corpus, arguments.quick, arguments.out)
+        parts[name](arguments.corpus, arguments.quick, arguments.seed, arguments.out)
 
 
 if __name__ == "__main__":
