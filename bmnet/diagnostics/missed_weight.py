@@ -13,7 +13,7 @@ import numpy as np
 
 from bmnet.core.draws import Draws
 from bmnet.core.spins import Conditional, Spins
-from bmnet.diagnostics.modes import ModeFinder, Modes
+from bmnet.diagnostics.modes import NEGLIGIBLE, ModeFinder, Modes
 from bmnet.diagnostics.weights import Weights, summarise
 
 _PROBES, _MOVED, _HINTS = 128, 64, 8
@@ -23,7 +23,6 @@ _GLASSY_EFFORT, _GLASSY_SHORTFALL = 4, 5
 # and its weight in one draw would be more than this share of the sum.
 _MISSED_RATIO, _MISSED_SHARE = 16, 1 / 32
 _LONG_RUN_DRAWS = 2**18
-_NEGLIGIBLE = 12.0
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def find_missed_weight(
     log_p = conditional.summed_out(probes).real
     bound = max(modes.bound, summarise(log_p - log_r).safe_floor)
     # The proposal is slow to ask, and in a large model all but a few probes weigh next to nothing.
-    heavy = log_p - log_r > np.max(log_p - log_r) - _NEGLIGIBLE
+    heavy = log_p - log_r > np.max(log_p - log_r) - NEGLIGIBLE
     log_p, log_r = (
         np.append(log_p[heavy], conditional.summed_out(moved[:, kept]).real),
         log_r[heavy],

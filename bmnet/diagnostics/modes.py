@@ -23,10 +23,12 @@ _RESTARTS, _COOLING_SWEEPS, _MEAN_FIELD_SWEEPS, _GIBBS_SWEEPS = 32, 8, 8, 4
 _CLIMBS, _CLIMB_ENTRIES = 24, 1e7
 # On a trained MNIST RBM, one such chain in forty found the heaviest mode.
 _CHAINS, _CHAIN_SWEEPS, _BEST_CHAINS = 192, 24, 8
-_COOLING_WORK = 4e4
+_COOLING_WORK, _POWER_STEPS = 4e4, 8
 # Mean field stops in poor local optima once some spin's couplings have about this norm.
 _STRONG_NORM = 1.25
 _PROBED_MODES, _SAME_OVERLAP = 128, 0.2
+NEGLIGIBLE = 12.0
+"""A mode or a state that is so many nats below the best is not followed up."""
 # The search for one data case among many gets less effort, beyond this many pairs.
 _CASE_PAIRS = 2e4
 _GLASSY_RESTARTS, _LARGE_GLASS, _QUICK_WORK = 128, 2000, 2**22
@@ -95,7 +97,8 @@ class ModeFinder:
         # Cooling starts where even the strongest couplings are weak, and is slower the farther off.
         affordable = _COOLING_WORK / (spins.size + len(spins.first) / 50)
         sweeps = max(int(min(_COOLING_SWEEPS * strength**2, 200, affordable)), _COOLING_SWEEPS)
-        self._cooling = np.geomspace(min(0.2, 1 / (strength + 1)), 1, sweeps)
+        hottest = 1 / max(5, strength + 1, _spectral_norm(spins.skeleton.matrix, norms))
+        self._cooling = np.geomspace(hottest, 1, sweeps)
 
     def find(
         self,
@@ -135,6 +138,8 @@ class ModeFinder:
             for number, cluster in enumerate(found[:restarts]):
                 nearby[cluster, number] *= -1
             means = np.hstack([means, self._relax(fields, nearby)])
+        else:
+            means = np.hstack([means, self._mirror_images(fields, means, restarts // 4)])
         return Modes(self._units, means.T, spins.constant.real + self._bounds(fields, means), found)
 
     def flip_clusters(
@@ -200,6 +205,14 @@ class ModeFinder:
         best = best[:, _first_of_each(best > 0)[:_BEST_CHAINS]]
         return self._relax(fields, best.astype(float))
 
+    def _mirror_images(self, fields: np.ndarray, means: np.ndarray, count: int) -> np.ndarray:
+        """Those of the best modes, where they matter. Cooling may find only the lighter twin."""
+        bounds = self._bounds(fields, means)
+        best = means[:, np.argsort(-bounds, kind="stable")]
+        best = best[:, _first_of_each(best > 0)[:count]]
+        images = self._relax(fields, self._units.mirrored(best.T).T)
+        return images[:, self._bounds(fields, images) > bounds.max() - NEGLIGIBLE]
+
     def _stored_patterns(self, fields: np.ndarray, blocks: list, count: int) -> np.ndarray:
         """States that follow one strongly coupled spin, up or down, as in a Hopfield memory."""
         summed, kept, block, units = blocks[0]
@@ -238,6 +251,16 @@ class ModeFinder:
         climbed = np.zeros((len(fields), states.shape[1]))
         climbed[kept] = states
         return climbed
+
+
+def _spectral_norm(matrix: sparse.csr_array, row_norms: np.ndarray) -> float:
+    """Roughly, by power iteration. Spins freeze together at about the inverse of this β."""
+    vector, norm = 1.0 * (np.arange(len(row_norms)) == row_norms.argmax()), 0.0
+    for _ in range(_POWER_STEPS):
+        vector = matrix @ vector
+        norm = float(np.linalg.norm(vector))
+        vector /= norm or 1
+    return norm
 
 
 def _first_of_each(states: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
+from itertools import product
+
 import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bmnet import BoltzmannMachine
+from bmnet import RBM, BoltzmannMachine
 from bmnet.core.spins import Spins
 from bmnet.diagnostics import clusters
 from bmnet.diagnostics.modes import ModeFinder
@@ -19,6 +21,28 @@ def modes_of(model):
 @given(graph=zoo.layer_graphs(scales=(0.1, 1.0, 30.0)).filter(lambda graph: graph.edges))
 def test_the_bound_is_below_ln_z_and_near_it(graph):
     assert -1e-9 < oracle.log_z(graph) - modes_of(BoltzmannMachine(graph)).bound < 3
+
+
+def test_the_heaviest_mode_is_found_where_groups_of_units_freeze_early():
+    rng = np.random.default_rng(32)
+    weights, visible, hidden = (rng.normal(0, 0.3, shape) for shape in ((100, 6), 100, 6))
+    group = rng.permutation(np.arange(60) % 6)
+    spins = RBM.from_arrays(weights[:, group], visible, hidden[group], units="spin")._model.spins
+    # Nearly all of Z lies in the states where each group's ten units agree.
+    totals = 10 * np.array(list(product([-1, 1], repeat=6)))
+    fields = visible + totals @ weights.T
+    heaviest = np.max(totals @ hidden + np.logaddexp(fields, -fields).sum(axis=1))
+    finder = ModeFinder(spins)
+    for seed in range(40):
+        assert finder.find(spins, np.random.default_rng(seed)).bound > heaviest - 0.1
+
+
+def test_the_mirror_image_of_a_mode_is_tried(monkeypatch):
+    model = RBM.from_arrays(np.full((12, 8), 0.3), np.full(12, 0.1), np.zeros(8), units="spin")
+    monkeypatch.setattr(ModeFinder, "_leaning_states", lambda _, count, rng: -np.ones((20, count)))
+    monkeypatch.setattr(ModeFinder, "_gibbs", lambda *_: None)
+    modes = modes_of(model)
+    assert (modes.distinct[0] > 0.9).all() and modes.bound > known.chain_log_z(model) - 0.2
 
 
 @given(

@@ -21,6 +21,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bmnet.core.logspace import log_sum
+from bmnet.diagnostics.modes import NEGLIGIBLE
 from bmnet.diagnostics.weights import summarise
 from bmnet.methods.ais.annealing import SEGMENTS, Chains, Walker
 from bmnet.methods.ais.starts import Start
@@ -39,8 +40,6 @@ _CONFIRMING_SHARE = 0.35
 _REACH = 2.0
 # Gaps shrink in the main run, so only one as large as this earns a start its full share.
 _OUT_OF_REACH = 5.0
-# A mode whose chains find this many nats less than the best ones is dropped.
-_NEGLIGIBLE = 12.0
 # The share of the steps that is spread evenly, since a pilot's spreads are noisy.
 _EVEN_SHARE = 0.25
 
@@ -194,7 +193,7 @@ class _Round:
         pool = [
             replace(start, is_favoured=n in self.taken)
             for n, start in enumerate(self._pool)
-            if start.is_broad or self._found[start.name] > self._log_z - _NEGLIGIBLE
+            if start.is_broad or self._found[start.name] > self._log_z - NEGLIGIBLE
         ]
         for place, (n, mine) in enumerate(self.taken.items(), 1):
             # The roots of the weights, since a few chains are all that there is to average.

@@ -73,9 +73,12 @@ class Leads:
 
 @dataclass(frozen=True)
 class Annealed:
+    """ln Z very likely exceeds ``floor``, even if the run is flagged."""
+
     log_z: LogZ
     draws: Draws
     leads: Leads
+    floor: float = -np.inf
 
 
 class Annealing:
@@ -108,7 +111,7 @@ class Annealing:
         ]
         if origin.any():
             findings.append(BroadSpread(robust_spread(main.log_weights[origin == 0, 0])))
-        names = [start.name for start in chosen.starts]
+        floor, names = stochastic_floor(logs, origin), [start.name for start in chosen.starts]
         details: dict[str, Any] = {
             "steps": effort.steps,
             "chains": len(logs),
@@ -118,7 +121,7 @@ class Annealing:
             "other_starts": {name: float(spins.constant + z) for name, z in chosen.pilots.items()},
             "effective_sample_size": weights.effective,
             "lower_bound": modes.bound,
-            "stochastic_lower_bound": stochastic_floor(logs, origin),
+            "stochastic_lower_bound": floor,
         }
 
         # Anneal back from a fair sample, and from wherever the pilots found weight out of reach.
@@ -146,7 +149,8 @@ class Annealing:
         narrow = (start for start in chosen.starts if not start.is_broad)
         later = (*narrow, *heavy_ends(walker, main.states, logs))
         found = Leads(leads.data, (modes.distinct[:_HINTS],), later)
-        return Annealed(result, Draws(kept, main.states[:, kept], logs), found)
+        draws = Draws(kept, main.states[:, kept], logs)
+        return Annealed(result, draws, found, max(floor, modes.bound))
 
     def _search(self, spins: Spins, leads: Leads, rng: np.random.Generator) -> Modes:
         hints = [*leads.hints]

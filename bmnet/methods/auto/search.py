@@ -48,6 +48,8 @@ _LAST_ANNEALING_SHARE = 1.15
 # smaller one, if the last one was flagged, did not even halve the error, or is so far behind AIS
 # that a doubling, which may gain this factor, would not catch up.
 _SWEEPS, _BOND_SHARE, _STALLED_BOND_SHARE, _BOND_GAIN = 4, 0.7, 0.15, 10
+# Beside a reliable AIS it may take only this share.
+_RIVALLED_BOND_SHARE = 0.33
 # A check's few draws overstate a sampler's error, so it first gets this share of a bond's cost.
 _DRAWING_SHARE = 0.25
 # The first bond on a lattice may cost this many times the smallest.
@@ -91,6 +93,9 @@ class Search:
         self._executor = executor
         self._trials: list[Trial] = []
         self._contractions: dict[int, Checked] = {}
+        # What any run has found holds for all: where the modes are, and how low ln Z can be.
+        self._modes: tuple[np.ndarray, ...] = ()
+        self._floor = -math.inf
         self._plan = Plan(spins)
         self._annealing: AnnealingSolver
 
@@ -183,9 +188,13 @@ class Search:
             # A larger bond may leave as much again to be done by draws.
             if 2 * cost > self._cheapest_cost():
                 return
+            # A bond may time out or gain too little, so a rival that works keeps half of the time.
+            is_rivalled = math.isfinite(self._annealed_error())
+            if is_rivalled and cost > _RIVALLED_BOND_SHARE * budget.seconds:
+                return
             method = Boundary(bond, engine="compiled")
             work = partial(self._contract, grid, options)
-            if not self._try(method, work, cost, share=0.8, max_bond=bond):
+            if not self._try(method, work, cost, share=0.5 if is_rivalled else 0.8, max_bond=bond):
                 return
             found, result = self._contractions[bond], self._trials[-1].result
             # The draws that checked the contraction are a run of importance sampling too.
@@ -193,12 +202,12 @@ class Search:
             sampler = ImportanceSampling(bond, samples=draws)
             sampled = sampled_log_z(self._plan, found, max_bond=bond, samples=draws)
             seconds = draws * sweep.draw_seconds
-            self._trials.append(Trial(sampler, sampled, seconds / CORES, seconds))
+            self._record(Trial(sampler, sampled, seconds / CORES, seconds))
             is_near = (
                 found.contraction.discarded < _HOPEFUL_DISCARDED and result.error < _HOPEFUL_ERROR
             )
             hopeful = result.reliable or is_near
-            is_reliable = result.reliable or sampled.reliable
+            is_reliable = result.reliable or self._trials[-1].result.reliable
             to_beat = min(least_error / 2, _BOND_GAIN * self._annealed_error())
             gains = has_no_rival or (is_reliable and result.error < to_beat)
             share = _BOND_SHARE if gains else _STALLED_BOND_SHARE
@@ -237,14 +246,16 @@ class Search:
         return (*fitting[first:], 3 * fitting[-1] // 2)
 
     def _contract(self, grid: Grid, options: SweepOptions) -> LogZ:
-        seed, known = self._next_seed(), self._modes()
+        seed, known = self._next_seed(), self._modes
         found = self._plan.contract(grid, options, CHECK_DRAWS, seed, is_check=True, known=known)
         self._contractions[options.max_bond] = found
+        self._modes += (found.coverage.modes.distinct[:_HINTS],)
+        self._raise_floor(found.coverage.bound)
         return contracted_log_z(self._plan, found)
 
-    def _modes(self) -> tuple[np.ndarray, ...]:
-        """The best that each contraction's check has found. Later searches set out from them."""
-        return tuple(each.coverage.modes.distinct[:_HINTS] for each in self._contractions.values())
+    def _raise_floor(self, bound: float) -> None:
+        if not self._spins.is_complex:
+            self._floor = max(self._floor, bound)
 
     def _sample(self, bond: int, samples: int) -> bool:
         method, plan = ImportanceSampling(bond, samples=samples, seed=self._next_seed()), self._plan
@@ -274,9 +285,11 @@ class Search:
 
         def work() -> LogZ:
             solver = self._annealing
-            leads = replace(solver.leads, hints=solver.leads.hints + self._modes())
+            leads = replace(solver.leads, hints=self._modes)
             (found,) = replace(solver, options=method, leads=leads).runs(self._spins.fields[None])
             self._annealing = replace(self._annealing, leads=found.leads)
+            self._modes += found.leads.hints
+            self._raise_floor(found.floor)
             self._budget.ran_out |= len(found.draws.states) < chains
             return found.log_z
 
@@ -293,8 +306,12 @@ class Search:
     ) -> bool:
         result = self._budget.attempt(work, share=share, method=method.name, **effort)
         if result is not None:
-            self._trials.append(Trial(method, result, cost, self._budget.last_seconds))
+            self._record(Trial(method, result, cost, self._budget.last_seconds))
         return result is not None
+
+    def _record(self, trial: Trial) -> None:
+        """Add a trial, and flag all that lie below the floor, so that the search goes on."""
+        self._trials = [each.held_above(self._floor) for each in (*self._trials, trial)]
 
     def _push(self, trial: Trial) -> bool:
         """Repeat a trial with the effort that should reach the tolerance, or all that fits."""

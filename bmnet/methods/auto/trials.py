@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
 
@@ -12,7 +12,8 @@ import numpy as np
 from bmnet.core.estimate import LogZ
 from bmnet.core.solver import Method, System
 from bmnet.core.spins import Spins
-from bmnet.diagnostics.findings import MissedWeight
+from bmnet.diagnostics.findings import LowerBound, MissedWeight
+from bmnet.diagnostics.verdict import judge
 from bmnet.errors import ContractionError, CostError
 from bmnet.methods.ais.method import AIS
 from bmnet.methods.boundary.importance import ImportanceSampling
@@ -43,6 +44,10 @@ class Trial:
             return isinstance(self.method, AIS)
         is_sound = all(isinstance(doubt.finding, MissedWeight) for doubt in self.result.doubts)
         return is_sound and self.result.missed < self.result.error / 2
+
+    def held_above(self, floor: float) -> "Trial":
+        verdict = judge(LowerBound(floor, self.result.value), after=self.result.verdict)
+        return replace(self, result=self.result.with_verdict(verdict))
 
     def error_at(self, cost: float) -> float:
         """The error to expect of a sampler with this much effort."""

@@ -62,12 +62,17 @@ SAFEGUARDS = {
     "lower bound": (without(findings.LowerBound), known.sharp_rbm(60, 3, 4, 1), 600, 15),
     "spread of the broad start": (
         without(findings.BroadSpread),
-        known.fixed_count(20, 2, 30, 0),
+        known.fixed_count(16, 3, 100, 0),
         100,
         128,
     ),
     "reverse run": (without(findings.ReverseRun), known.sharp_rbm(60, 3, 4, 3), 300, 128),
-    "enough steps for the checks": (without(findings.CheckEffort), known.planted_rbm(2, 7), 5, 64),
+    "enough steps for the checks": (
+        without(findings.CheckEffort),
+        known.planted_rbm(1.5, 1),
+        5,
+        64,
+    ),
 }
 
 

@@ -52,6 +52,7 @@ def mock_annealing(monkeypatch, result_of):
         return Annealed(result_of(effort), draws, leads)
 
     monkeypatch.setattr(Annealing, "run", run)
+    monkeypatch.setattr(search.Search, "_raise_floor", lambda *_: None)  # the values are made up
 
 
 def test_a_short_reliable_run_does_not_stand_in_for_a_longer_flagged_one(monkeypatch):
@@ -111,6 +112,25 @@ def test_a_flagged_contraction_that_is_far_too_high_casts_no_doubt(monkeypatch):
     assert known.is_right(model.estimate_log_z(method=Auto(tol=0.01)), truth, 0.01)
 
 
+def test_a_flagged_ais_still_rules_out_draws_that_missed_a_mode(monkeypatch):
+    model, truth = known.two_group_rbm(60, 50, 0.02)
+    anneal = Annealing.run
+
+    def flagged(*arguments):
+        found = anneal(*arguments)
+        return replace(found, log_z=replace(found.log_z, doubts=(Doubt(None, "uneven"),)))
+
+    def sampled(plan, found, samples, **_):
+        return LogZ.of(truth - 3, Verdict(3 / samples), "importance", {}, samples)
+
+    starved = LogZ.of(truth, Verdict(1, (Doubt(None, "starved"),)), "boundary", {})
+    monkeypatch.setattr(search, "contracted_log_z", lambda *_: starved)
+    monkeypatch.setattr(search, "sampled_log_z", sampled)
+    monkeypatch.setattr(Annealing, "run", flagged)
+    estimate = model.estimate_log_z(method=Auto(seconds=2))
+    assert not estimate.reliable and estimate.value == pytest.approx(truth, abs=0.05)
+
+
 def test_a_lattice_skips_the_bonds_that_save_no_time():
     model, truth = known.planar_glass("square", 36, 1, 0)
     estimate = model.estimate_log_z()
@@ -162,6 +182,7 @@ def mock_draws(monkeypatch, result_of):
     monkeypatch.setattr(search, "contracted_log_z", lambda *_: flagged)
     monkeypatch.setattr(search, "sampled_log_z", sampled)
     monkeypatch.setattr(search, "_BONDS", (4,))
+    monkeypatch.setattr(search.Search, "_raise_floor", lambda *_: None)
 
 
 def test_no_time_goes_to_a_sampler_that_cannot_beat_the_best_result(monkeypatch):
@@ -173,14 +194,16 @@ def test_no_time_goes_to_a_sampler_that_cannot_beat_the_best_result(monkeypatch)
     assert not details["out_of_time"]
 
 
-@pytest.mark.parametrize(("annealed_error", "last_bond"), [(0.01, 8), (50, 16)])
+@pytest.mark.parametrize(
+    ("annealed_error", "slow", "last_bond"), [(0.01, 15, 8), (50, 15, 16), (50, 30, 8)]
+)
 def test_a_slow_bond_is_tried_only_if_it_could_catch_up_with_ais(
-    annealed_error, last_bond, monkeypatch
+    annealed_error, slow, last_bond, monkeypatch
 ):
     def contracted(plan, found):
         return LogZ.of(0.0, Verdict(10 / found.contraction.sweep.options.max_bond**2), "", {})
 
-    seconds = {4: 0.1, 8: 1, 16: 30, 32: 1000}
+    seconds = {4: 0.1, 8: 1, 16: slow, 32: 1000}
     stuck = replace(LogZ.of(0.0, Verdict(0.5), "importance", {}, 512), missed=0.5)
     monkeypatch.setattr(search, "_contraction_cost", lambda _, s: seconds[s.options.max_bond])
     monkeypatch.setattr(search, "contracted_log_z", contracted)
