@@ -145,8 +145,8 @@ def corpus_models(corpus: Path, *, exact_only: bool = True) -> Iterator[tuple[st
 
 
 def wide_rbms(corpus: Path) -> Iterator[tuple[str, Known]]:
-    """With 100 hidden units. ln Z is from long runs of AIS, and good to 0.01 and to about 0.03."""
-    for name, log_z in {"digits100": 106.46, "mnist100": 456.78}.items():
+    """With 100 hidden units. ln Z is from long runs of AIS, and good to 0.002 and to 0.02."""
+    for name, log_z in {"digits100": 106.469, "mnist100": 456.81}.items():
         yield name, (bmnet.load(corpus / f"npz/{name}.npz"), log_z)
 
 

@@ -84,7 +84,8 @@ def soonest(model: bmnet.BoltzmannMachine, ladders: Ladders, auto: bmnet.Estimat
             effort = "chains" if isinstance(method, AIS) else "samples"
             more = round(getattr(method, effort) * promised / run.seconds)
             run = fresh(model).estimate_log_z(method=replace(method, **{effort: more}))
-        if run.reliable:
+        # No further effort takes an error below the weight that the proposal misses.
+        if run.reliable and run.details.get("missed", 0) < auto.error:
             best = min(best, (run.seconds * max(run.error / auto.error, 1) ** 2, described(run)))
     return best
 
