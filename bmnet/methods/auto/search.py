@@ -223,7 +223,9 @@ class Search:
         drawing = [t for t in self._samplers() if isinstance(t.method, ImportanceSampling)]
         if drawing and cost < self._cheapest_cost():
             best = min(drawing, key=lambda trial: trial.error_at(cost))
-            if self._could_lead(best, cost):
+            # Draws that would not even match the last bond cannot save the next one.
+            *_, last = (t.result for t in self._trials if isinstance(t.method, Boundary))
+            if self._could_lead(best, cost) and best.error_at(cost) < last.error:
                 self._repeat(best, _DRAWING_SHARE * cost / best.cost)
         if _ASK_ANNEALING_SECONDS < cost < self._cheapest_cost():
             self._try_annealing()

@@ -214,6 +214,19 @@ def test_a_slow_bond_is_tried_only_if_it_could_catch_up_with_ais(
     assert max(run.get("max_bond", 0) for run in tried) == last_bond
 
 
+@pytest.mark.parametrize(("error", "is_drawn"), [(1e-4, False), (10, True)])
+def test_draws_come_before_a_bond_only_if_they_could_match_the_last(error, is_drawn, monkeypatch):
+    mock_draws(monkeypatch, lambda n: LogZ.of(0.0, Verdict(n**-0.5), "importance", {}, n / 2))
+    mock_annealing(monkeypatch, lambda _: LogZ.of(0.0, Verdict(50), "ais", {}))
+    flagged = LogZ.of(0.0, Verdict(error, (Doubt(None, "starved"),)), "boundary", {})
+    monkeypatch.setattr(search, "contracted_log_z", lambda *_: flagged)
+    monkeypatch.setattr(search, "_BONDS", (4, 8))
+    monkeypatch.setattr(search, "_contraction_cost", lambda *_: 0.4)
+    monkeypatch.setattr(search.Search, "_push", lambda *_: False)
+    tried = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-5)).details["tried"]
+    assert ("importance" in [run["method"] for run in tried]) == is_drawn
+
+
 def test_a_flagged_ais_goes_on_beside_a_reliable_result_that_is_poor(monkeypatch):
     def anneal(effort):
         doubts = (Doubt(None, "uneven"),) * (effort.steps < 50_000)
