@@ -27,6 +27,7 @@ nb_merge_streams = True
 autodoc_member_order = "bysource"
 autodoc_mock_imports = ["torch"]
 autodoc_typehints = "none"
+strip_signature_backslash = True  # keeps the last underscore of scikit-learn's fitted attributes
 napoleon_use_ivar = True
 
 html_theme = "furo"
