@@ -201,15 +201,13 @@ class ModeFinder:
                 means = units.means((small[members] + block @ states[others]).T)
                 states[members] = (units.draw(means, rng) if sweep < _CHAIN_SWEEPS else means).T
             advance()
-        best = states[:, np.argsort(-self._bounds(fields, states.astype(float)), kind="stable")]
-        best = best[:, _first_of_each(best > 0)[:_BEST_CHAINS]]
+        best = _best_distinct(states, self._bounds(fields, states.astype(float)), _BEST_CHAINS)
         return self._relax(fields, best.astype(float))
 
     def _mirror_images(self, fields: np.ndarray, means: np.ndarray, count: int) -> np.ndarray:
         """Those of the best modes, where they matter. Cooling may find only the lighter twin."""
         bounds = self._bounds(fields, means)
-        best = means[:, np.argsort(-bounds, kind="stable")]
-        best = best[:, _first_of_each(best > 0)[:count]]
+        best = _best_distinct(means, bounds, count)
         images = self._relax(fields, self._units.mirrored(best.T).T)
         return images[:, self._bounds(fields, images) > bounds.max() - NEGLIGIBLE]
 
@@ -261,6 +259,12 @@ def _spectral_norm(matrix: sparse.csr_array, row_norms: np.ndarray) -> float:
         norm = float(np.linalg.norm(vector))
         vector /= norm or 1
     return norm
+
+
+def _best_distinct(means: np.ndarray, bounds: np.ndarray, count: int) -> np.ndarray:
+    """The columns with the highest bounds, and only one for each pattern of signs."""
+    best = means[:, np.argsort(-bounds, kind="stable")]
+    return best[:, _first_of_each(best > 0)[:count]]
 
 
 def _first_of_each(states: np.ndarray) -> np.ndarray:
