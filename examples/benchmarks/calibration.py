@@ -213,13 +213,16 @@ def summary(label: str, outcomes: list[Outcome]) -> list[object]:
 
 
 def main() -> None:
-    arguments = parse(parser(__doc__))
+    options = parser(__doc__)
+    options.add_argument("--seeds", type=int, nargs=2, metavar=("FIRST", "STOP"))
+    arguments = parse(options)
+    seeds = range(*arguments.seeds or (arguments.seed, arguments.seed + 2))
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         if arguments.quick:
-            outcomes = run(None, range(arguments.seed, arguments.seed + 1), 3, pool.map)
+            outcomes = run(None, seeds[:1], 3, pool.map)
         else:
-            outcomes = run(arguments.corpus, range(arguments.seed, arguments.seed + 2), 1, pool.map)
+            outcomes = run(arguments.corpus, seeds, 1, pool.map)
     for each in outcomes:
         if each.reliable and not each.within(3):
             print(f"{each.model}, {each.method}: off by {each.off:.2g}, claims {each.error:.2g}")
