@@ -13,6 +13,7 @@ import networkx as nx
 import numpy as np
 from common import fresh, parse, parser, write_table
 from models import (
+    FAMILIES,
     Known,
     corpus_models,
     fixed_count,
@@ -26,7 +27,6 @@ from models import (
     spin_glass,
     trained_rbm,
 )
-from reach import FAMILIES
 from scipy import sparse
 
 import bmnet

@@ -1,7 +1,8 @@
 """Models whose ln Z is known: generated ones, and those of a corpus."""
 
 import csv
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from itertools import product
 from pathlib import Path
 
@@ -10,6 +11,9 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 import bmnet
+
+sys.path.append(str(Path(__file__).parents[2]))
+from tests.known import planar_glass
 
 Known = tuple[bmnet.BoltzmannMachine, float]
 
@@ -160,3 +164,20 @@ def mnist_images(corpus: Path | None, part: str) -> np.ndarray:
     if corpus:
         return np.load(corpus / "data/mnist_binarized.npz")[part]
     return np.resize(digits(3.5), (10_000, 784)).astype(np.uint8)
+
+
+# Beyond enumeration: how to make a model from (deviation, seed), and the deviations.
+FAMILIES: dict[str, tuple[Callable[[float, int], Known], list[float]]] = {
+    "100 × 60 grouped": (
+        lambda scale, seed: grouped_rbm(100, 60, scale, seed, groups=6),
+        [0.01, 0.03, 0.1, 0.3],
+    ),
+    "12 layers of 16": (
+        lambda scale, seed: solved(bmnet.DBM([16] * 12, scale=scale, seed=seed), "exact"),
+        [0.03, 0.1, 0.2, 0.4],
+    ),
+    "40 × 40 lattice": (
+        lambda scale, seed: planar_glass("square", 40, scale, seed),
+        [0.3, 1, 2, 4],
+    ),
+}

@@ -1,35 +1,16 @@
 """Beyond enumeration: which method wins where, and whether Auto finds it."""
 
-import sys
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from common import duration, fresh, parse, parser, write_table
 from matplotlib.figure import Figure
-from models import Known, grouped_rbm, solved, wide_rbms
+from models import FAMILIES, wide_rbms
 
 import bmnet
 from bmnet import AIS, Auto, Boundary, ImportanceSampling
 
-sys.path.append(str(Path(__file__).parents[2]))
-from tests.known import planar_glass
-
-FAMILIES: dict[str, tuple[Callable[[float, int], Known], list[float]]] = {
-    "100 × 60 grouped": (
-        lambda scale, seed: grouped_rbm(100, 60, scale, seed, groups=6),
-        [0.01, 0.03, 0.1, 0.3],
-    ),
-    "12 layers of 16": (
-        lambda scale, seed: solved(bmnet.DBM([16] * 12, scale=scale, seed=seed), "exact"),
-        [0.03, 0.1, 0.2, 0.4],
-    ),
-    "40 × 40 lattice": (
-        lambda scale, seed: planar_glass("square", 40, scale, seed),
-        [0.3, 1, 2, 4],
-    ),
-}
 LADDERS = {
     "Boundary": [Boundary(bond, engine="compiled") for bond in (2, 4, 8, 16, 32)],
     "ImportanceSampling": [
