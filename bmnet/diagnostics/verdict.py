@@ -19,13 +19,13 @@ WARNING_ERROR = 0.1
 
 # The least effective sample size, as (share, count), whose sample variance is believed. Calibrated.
 # Chains need no share, since their error is inflated as it falls.
-_PROPOSAL_SIZE, LEAST_EFFECTIVE_CHAINS = (0.2, 50), 12
+_PROPOSAL_SIZE, _LEAST_EFFECTIVE_CHAINS = (0.2, 50), 12
 # A longer run meets rarer weights, which lower its share though its error holds. So beyond so many
 # draws, the effective size need only grow as their root. Calibrated.
 _LONG_RUN = 8192
 # With more modes than starts, as in a glass, the other checks know only a few of them. So there the
 # weights of each start's chains must be more even. Starts differ by design.
-_MANY_MODES_SIZE = (0.5, LEAST_EFFECTIVE_CHAINS)
+_MANY_MODES_SIZE = (0.5, _LEAST_EFFECTIVE_CHAINS)
 # Normal ln weights with this deviation leave 128 chains with an effective sample size of about 12.
 _BROAD_SPREAD = 1.5
 
@@ -148,7 +148,7 @@ def _objection(finding: Finding, error: float) -> str | None:
             share, count = _PROPOSAL_SIZE
             return _too_uneven(weights, share * min(_LONG_RUN / weights.count, 1) ** 0.5, count)
         case found.ChainWeights(weights, lacks_starts):
-            if reason := _too_uneven(weights, 0, LEAST_EFFECTIVE_CHAINS):
+            if reason := _too_uneven(weights, 0, _LEAST_EFFECTIVE_CHAINS):
                 return reason
             return _too_uneven(weights.within_strata, *_MANY_MODES_SIZE) if lacks_starts else None
         case found.MissedWeight(missed) if missed > _MOST_MISSED:
@@ -191,7 +191,7 @@ def _objection(finding: Finding, error: float) -> str | None:
                 f"the squared distance from the true state is about {share:.2g} of its squared norm"
             )
         case found.SectorHits(_, _, hitting, draws, effective):
-            if (hits := hitting * min(effective / draws, 1)) < LEAST_EFFECTIVE_CHAINS:
+            if (hits := hitting * min(effective / draws, 1)) < _LEAST_EFFECTIVE_CHAINS:
                 return f"in effect only {hits:.1f} of {draws} draws reached the sector"
         case found.OutOfRange(excess, magnitude) if excess > _RANGE_ERRORS * _ROUNDING * magnitude:
             return f"it lies {excess:.2g} outside its possible range"

@@ -109,8 +109,9 @@ class Annealing:
             Rounding(spins.magnitude - abs(spins.constant) + spins.size, single_precision=True),
             LowerBound(modes.bound, value),
         ]
+        spread = robust_spread(main.log_weights[origin == 0, 0])
         if origin.any():
-            findings.append(BroadSpread(robust_spread(main.log_weights[origin == 0, 0])))
+            findings.append(BroadSpread(spread))
         floor, names = stochastic_floor(logs, origin), [start.name for start in chosen.starts]
         details: dict[str, Any] = {
             "steps": effort.steps,
@@ -144,6 +145,9 @@ class Annealing:
         result, kept = LogZ.of(value, verdict, NAME, details, weights.effective), self.annealer.kept
         # The variance of ln W among one start's chains falls in inverse proportion to the steps.
         variance = np.log1p(weights.count * weights.error**2) if weights.count > 1 else 0.0
+        if verdict.doubts and weights.count > 1:
+            # A few heavy chains cannot show a variance above ln(chains), but their logarithms can.
+            variance = max(variance, spread**2)
         result = replace(result, even_steps=effort.steps * variance / -np.log(_EVEN_SHARE))
         # Every run makes its own broad starts.
         narrow = (start for start in chosen.starts if not start.is_broad)

@@ -17,7 +17,7 @@ from bmnet.core.estimate import LogZ
 from bmnet.core.solver import Method, System
 from bmnet.core.spins import Spins
 from bmnet.diagnostics.findings import Rival
-from bmnet.diagnostics.verdict import LEAST_EFFECTIVE_CHAINS, judge
+from bmnet.diagnostics.verdict import judge
 from bmnet.methods.ais.method import AIS, AnnealingSolver
 from bmnet.methods.ais.run import COST_FACTOR
 from bmnet.methods.auto.trials import (
@@ -57,7 +57,7 @@ _FIRST_BOND_FACTOR = 2.5
 # Before a contraction that takes longer than this, a pilot shows whether AIS would be done sooner.
 _ASK_ANNEALING_SECONDS = 0.5
 # Aim a little below the tolerance, since the error is itself an estimate.
-_AIM, _LEAST_GROWTH = 0.85, 1.5
+_AIM, _LEAST_GROWTH, _CONFIRMING_GROWTH = 0.85, 1.5, 4
 # A long run of draws can meet a rare weight and be flagged, so the one before must be worth having.
 _MOST_GROWTH = 8
 # Where a sweep discards less than this, and is off by less than so many nats, doubling the bond
@@ -125,7 +125,8 @@ class Search:
         return max(annealed or trials, key=lambda trial: trial.cost)
 
     def _done(self) -> bool:
-        return any(t.result.reliable and t.result.error <= self._tol for t in self._trials)
+        best = self._best().result if self._trials else None
+        return best is not None and best.reliable and best.error <= self._tol
 
     def _cheapest_cost(self, kind: type = Method) -> float:
         trials = [trial for trial in self._trials if isinstance(trial.method, kind)]
@@ -277,6 +278,10 @@ class Search:
         self._annealing = AIS().prepare(System(self._spins))
         affordable = _PILOT_SHARE * self._budget.seconds / self._annealing_cost(1, CHAINS)
         self._anneal(max(min(_PILOT_STEPS, int(affordable)), 1), CHAINS)
+        # A pilot that missed one of several modes is low, and has the smaller error for it. So one
+        # that is good enough at once is the very one to doubt.
+        if self._done() and self._annealing.leads.starts:
+            self._repeat(self._trials[-1], _CONFIRMING_GROWTH)
 
     def _annealing_cost(self, steps: int, chains: int) -> float:
         step_seconds = self._annealing.annealing.annealer.step_seconds
@@ -339,16 +344,11 @@ class Search:
             samples = min(int(factor * method.samples), _MAX_SAMPLES)
             return samples > method.samples and self._sample(method.max_bond, samples)
         assert isinstance(method, AIS)
-        if trial.result.reliable:
-            # Once weights are even, chains lower the error faster than steps, which cannot lower
-            # the variance between modes. Steps still grow a little, as they may find a new mode.
-            longer = max(trial.result.even_steps / method.steps, factor**_MINOR_POWER)
-            wider = max(factor / longer, 1)
-        else:
-            # Of all doubts, chains can mend only that of too few, once steps have failed to.
-            was_pushed = sum(isinstance(each.method, AIS) for each in self._trials) > 1
-            is_too_few = was_pushed and trial.result.effective < LEAST_EFFECTIVE_CHAINS
-            wider = factor**_MINOR_POWER if is_too_few else 1
+        # Once weights are even, chains lower the error faster than steps, which cannot lower the
+        # variance between modes. But it takes steps to reach a new mode.
+        power = 1 - _MINOR_POWER if trial.may_miss_a_mode else _MINOR_POWER
+        longer = max(trial.result.even_steps / method.steps, factor**power)
+        wider = max(factor / longer, 1)
         chains = int(min(method.chains * wider, _MAX_CHAINS))
         chains -= chains % (CHAINS // 2)
         return self._anneal(max(int(factor * method.steps * method.chains / chains), 1), chains)

@@ -12,7 +12,7 @@ import numpy as np
 from bmnet.core.estimate import LogZ
 from bmnet.core.solver import Method, System
 from bmnet.core.spins import Spins
-from bmnet.diagnostics.findings import LowerBound, MissedWeight
+from bmnet.diagnostics.findings import BroadSpread, ChainWeights, LowerBound, MissedWeight
 from bmnet.diagnostics.verdict import judge
 from bmnet.errors import ContractionError, CostError
 from bmnet.methods.ais.method import AIS
@@ -44,6 +44,12 @@ class Trial:
             return isinstance(self.method, AIS)
         is_sound = all(isinstance(doubt.finding, MissedWeight) for doubt in self.result.doubts)
         return is_sound and self.result.missed < self.result.error / 2
+
+    @property
+    def may_miss_a_mode(self) -> bool:
+        """Whether a run of AIS is doubted for more than its uneven weights."""
+        findings = (doubt.finding for doubt in self.result.doubts)
+        return not all(isinstance(each, ChainWeights | BroadSpread) for each in findings)
 
     def held_above(self, floor: float) -> "Trial":
         verdict = judge(LowerBound(floor, self.result.value), after=self.result.verdict)

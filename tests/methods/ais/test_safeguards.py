@@ -41,7 +41,7 @@ def count_wrong(estimates, truth, errors=3):
 # name: (how to switch it off, model and ln Z, steps, chains)
 SAFEGUARDS = {
     "enough chains": (
-        setting("diagnostics.verdict.LEAST_EFFECTIVE_CHAINS", 0),
+        setting("diagnostics.verdict._LEAST_EFFECTIVE_CHAINS", 0),
         random_rbm(10, 8, scale=0.15),
         400,
         2,

@@ -8,10 +8,11 @@ from hypothesis import given
 from bmnet import AIS, DBM, RBM, AccuracyWarning, Auto, BoltzmannMachine, ImportanceSampling
 from bmnet.core.draws import Draws
 from bmnet.core.estimate import Doubt, LogZ, Verdict
-from bmnet.diagnostics.findings import MissedWeight
+from bmnet.diagnostics.findings import BroadSpread, LowerBound, MissedWeight
 from bmnet.methods.ais.run import Annealed, Annealing
+from bmnet.methods.ais.starts import Start
 from bmnet.methods.auto import search
-from bmnet.methods.auto.trials import Trial
+from bmnet.methods.auto.trials import Budget, Trial
 from tests import known, oracle, zoo
 
 
@@ -154,6 +155,41 @@ def test_chains_take_most_of_the_effort_once_weights_are_even(monkeypatch, even_
     assert steps > 1.2 and chains == pytest.approx(steps**3, rel=0.2)
     if first_push:
         assert tried[1]["steps"] == pytest.approx(first_push, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("finding", "is_uneven"), [(BroadSpread(2), True), (LowerBound(9, 0), False)]
+)
+def test_steps_after_a_flagged_pilot_stop_where_weights_are_even(monkeypatch, finding, is_uneven):
+    def anneal(effort):
+        doubts = (Doubt(finding, "flagged"),) * (effort.steps <= 1000)
+        return replace(LogZ.of(0.0, Verdict(0.5, doubts), "ais", {}), even_steps=6000)
+
+    mock_annealing(monkeypatch, anneal)
+    monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
+    monkeypatch.setattr(search.Search, "_annealing_cost", lambda _, *effort: np.prod(effort) / 4e6)
+    monkeypatch.setattr(Budget, "left", 1e9)
+    second = RBM(80, 70, seed=0).estimate_log_z().details["tried"][1]
+    if is_uneven:
+        assert second["steps"] == pytest.approx(6000, rel=0.1)
+    else:
+        assert second["steps"] / 1000 > 5 * second["chains"] / search.CHAINS > 5
+
+
+@pytest.mark.parametrize("is_confirmed", [True, False])
+@pytest.mark.parametrize("starts", [(), (Start("mode", np.zeros(150)),)], ids=["one", "several"])
+def test_a_pilot_that_met_several_modes_is_not_the_last_word(monkeypatch, starts, is_confirmed):
+    def run(_, fields, effort, leads, executor):
+        work = effort.steps * effort.chains / (1000 * search.CHAINS)
+        doubts = (Doubt(None, "uneven"),) * (1 < work < 5 and not is_confirmed)
+        result = LogZ.of(0.3 * (work > 1), Verdict(0.08, doubts), "ais", {})
+        draws = Draws(None, np.zeros(effort.chains), None)
+        return Annealed(result, draws, replace(leads, starts=starts))
+
+    monkeypatch.setattr(Annealing, "run", run)
+    monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
+    estimate = RBM(80, 70, seed=0).estimate_log_z(method=Auto(tol=0.1))
+    assert estimate.reliable and estimate.value == pytest.approx(0.3 if starts else 0)
 
 
 def test_a_lattice_ends_on_half_a_doubling_if_a_whole_one_does_not_fit(monkeypatch):
