@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bmnet.core.estimate import LogZ
-from bmnet.core.solver import Method, System
+from bmnet.core.solver import System
 from bmnet.core.spins import Spins
 from bmnet.diagnostics.findings import Rival
 from bmnet.diagnostics.verdict import judge
@@ -44,9 +44,9 @@ _MINOR_POWER = 0.25
 _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
 # A long run of AIS takes less for each step, and if it is cut short it keeps the chains that ended.
 _LAST_ANNEALING_SHARE = 1.15
-# A contraction costs two sweeps and their brackets, and may take this share of the time; or the
-# smaller one, if the last one was flagged, did not even halve the error, or is so far behind AIS
-# that a doubling, which may gain this factor, would not catch up.
+# A contraction costs two sweeps and their brackets. The first is a pilot. A later one may take this
+# share of the time; or the smaller one, if the last was flagged, did not even halve the error, or
+# is so far behind AIS that a doubling, which may gain this factor, would not catch up.
 _SWEEPS, _BOND_SHARE, _STALLED_BOND_SHARE, _BOND_GAIN = 4, 0.7, 0.15, 10
 # Beside a reliable AIS it may take only this share.
 _RIVALLED_BOND_SHARE = 0.33
@@ -60,9 +60,6 @@ _ASK_ANNEALING_SECONDS = 0.5
 _AIM, _LEAST_GROWTH, _CONFIRMING_GROWTH = 0.85, 1.5, 4
 # A long run of draws can meet a rare weight and be flagged, so the one before must be worth having.
 _MOST_GROWTH = 8
-# Where a sweep discards less than this, and is off by less than so many nats, doubling the bond
-# once or twice has made it reliable.
-_HOPEFUL_DISCARDED, _HOPEFUL_ERROR = 0.4, 1.0
 _LAYOUT_SECONDS_PER_PAIR = 2e-6
 
 
@@ -128,9 +125,8 @@ class Search:
         best = self._best().result if self._trials else None
         return best is not None and best.reliable and best.error <= self._tol
 
-    def _cheapest_cost(self, kind: type = Method) -> float:
-        trials = [trial for trial in self._trials if isinstance(trial.method, kind)]
-        costs = (trial.cost_to_reach(self._tol) for trial in trials)
+    def _cheapest_cost(self) -> float:
+        costs = (trial.cost_to_reach(self._tol) for trial in self._trials)
         return 0.0 if self._done() else min(costs, default=math.inf)
 
     def _samplers(self) -> list[Trial]:
@@ -168,21 +164,19 @@ class Search:
         if not _can_lay_out(spins, budget.seconds):
             return
         budget.load(LEAST_BOUNDARY, spins.is_complex)
-        grid = budget.attempt(partial(self._plan.grid, spins), share=0.3, method="layout")
-        if grid is None:
+        first_grid = budget.attempt(partial(self._plan.grid, spins), share=0.3, method="layout")
+        if first_grid is None:
             return
         budget.tried.pop()
+        grid = first_grid
         # On a lattice, the error falls so fast with the bond that no sampler keeps up.
-        has_no_rival, hopeful = spins.is_complex or grid.layout.is_geometric, False
-        share, least_error = _BOND_SHARE, math.inf
+        has_no_rival = spins.is_complex or grid.layout.is_geometric
+        share, least_error = _BOND_SHARE if has_no_rival else _PILOT_SHARE, math.inf
         for bond in self._bonds(grid):
             options = SweepOptions(bond)
             sweep = Sweep(grid, self._plan.cells, options)
             cost = _contraction_cost(self._plan, sweep)
-            # More time goes to a boundary that works or soon will, or that has no rival.
-            by_draws = self._cheapest_cost(ImportanceSampling)
-            promising = hopeful or has_no_rival or by_draws < 100 * budget.seconds
-            if cost > (share if promising else _PILOT_SHARE) * budget.seconds:
+            if cost > share * budget.seconds:
                 return
             if not has_no_rival:
                 self._ask_samplers(cost)
@@ -204,15 +198,13 @@ class Search:
             sampled = sampled_log_z(self._plan, found, max_bond=bond, samples=draws)
             seconds = draws * sweep.draw_seconds
             self._record(Trial(sampler, sampled, seconds / CORES, seconds))
-            is_near = (
-                found.contraction.discarded < _HOPEFUL_DISCARDED and result.error < _HOPEFUL_ERROR
-            )
-            hopeful = result.reliable or is_near
             is_reliable = result.reliable or self._trials[-1].result.reliable
             to_beat = min(least_error / 2, _BOND_GAIN * self._annealed_error())
             gains = has_no_rival or (is_reliable and result.error < to_beat)
             share = _BOND_SHARE if gains else _STALLED_BOND_SHARE
-            grid, least_error = found.contraction.sweep.grid, min(least_error, result.error)
+            least_error = min(least_error, result.error)
+            # A mode's gauge that has not mended the contraction would hide the others at any bond.
+            grid = found.contraction.sweep.grid if is_reliable else first_grid
 
     def _annealed_error(self) -> float:
         """What AIS should reach in all the time, if a run of it can be believed."""

@@ -13,6 +13,7 @@ from bmnet.methods.ais.run import Annealed, Annealing
 from bmnet.methods.ais.starts import Start
 from bmnet.methods.auto import search
 from bmnet.methods.auto.trials import Budget, Trial
+from bmnet.methods.boundary.checked import Plan
 from tests import known, oracle, zoo
 
 
@@ -261,6 +262,26 @@ def test_draws_come_before_a_bond_only_if_they_could_match_the_last(error, is_dr
     monkeypatch.setattr(search.Search, "_push", lambda *_: False)
     tried = RBM(60, 50, seed=0).estimate_log_z(method=Auto(tol=1e-5)).details["tried"]
     assert ("importance" in [run["method"] for run in tried]) == is_drawn
+
+
+@pytest.mark.parametrize("is_mended", [True, False])
+def test_a_modes_gauge_is_kept_only_if_it_mended_the_contraction(monkeypatch, is_mended):
+    contract, asked, used = Plan.contract, [], []
+
+    def in_another_gauge(plan, grid, *arguments, **options):
+        asked.append(grid)
+        found = contract(plan, plan.grid(grid.spins), *arguments, **options)
+        used.append(found.contraction.sweep.grid)
+        return found
+
+    doubts = () if is_mended else (Doubt(None, "uneven"),)
+    mock_draws(monkeypatch, lambda n: LogZ.of(0.0, Verdict(1, doubts), "importance", {}, n / 2))
+    mock_annealing(monkeypatch, lambda _: LogZ.of(0.0, Verdict(50), "ais", {}))
+    monkeypatch.setattr(Plan, "contract", in_another_gauge)
+    monkeypatch.setattr(search, "_BONDS", (4, 8))
+    monkeypatch.setattr(search.Search, "_push", lambda *_: False)
+    RBM(60, 50, seed=0).estimate_log_z()
+    assert asked[1] is (used[0] if is_mended else asked[0])
 
 
 def test_a_flagged_ais_goes_on_beside_a_reliable_result_that_is_poor(monkeypatch):
