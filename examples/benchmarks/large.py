@@ -7,7 +7,8 @@ import argparse
 from collections.abc import Iterator
 
 import peers
-from common import duration, parse, parser, timed, write_table
+from by_hand import soonest
+from common import duration, fresh, parse, parser, timed, write_table
 from models import mnist_images, trained_rbm
 
 import bmnet
@@ -32,6 +33,18 @@ def row(name: str, estimate: bmnet.Estimate) -> list[str]:
     return [name, value, duration(estimate.seconds), between or "–", how]
 
 
+def by_hand(model: bmnet.BoltzmannMachine, auto: bmnet.Estimate, sweeps: int) -> list[str]:
+    """Try AIS of three lengths, and draws at each bond that Auto could afford."""
+    bonds = {run["max_bond"] for run in auto.details["tried"] if "max_bond" in run}
+    lengths = (sweeps // 2000, sweeps // 400, sweeps // 100)
+    methods = [
+        *(bmnet.AIS(steps=steps, chains=sweeps // steps) for steps in lengths),
+        *(bmnet.ImportanceSampling(bond, samples=8192) for bond in sorted(bonds)),
+    ]
+    runs = [(method, fresh(model).estimate_log_z(method=method)) for method in methods]
+    return soonest(model, runs, auto)
+
+
 def partition_functions(arguments: argparse.Namespace) -> Iterator[list[str]]:
     seconds, seed = 10 if arguments.quick else 120, arguments.seed
     for file, known in (MODELS if arguments.corpus else {"digits, enlarged": "–"}).items():
@@ -45,7 +58,8 @@ def partition_functions(arguments: argparse.Namespace) -> Iterator[list[str]]:
             value, spent = timed(peers.rbms_annealing(model, seconds))
             theirs = f"{value:.3f}, {duration(spent)}"
         name = file.split("/")[-1].split(".")[0]
-        yield [*row(f"{name}, {sizes}", ours), theirs, known]
+        rival = by_hand(model, ours, sweeps=25_000 * seconds)
+        yield [*row(f"{name}, {sizes}", ours), *rival, theirs, known]
 
 
 def deep_likelihood(arguments: argparse.Namespace) -> list[str]:
@@ -57,12 +71,12 @@ def deep_likelihood(arguments: argparse.Namespace) -> list[str]:
     method = bmnet.Auto(tol=0.1, seconds=seconds, seed=arguments.seed)
     estimate = model.estimate_log_likelihood(test[:rows], method=method)
     name = f"mean ln P of {rows:,} test images, {'-'.join(map(str, sizes))}"
-    return [*row(name, estimate)[:3], "–", "–", "–", "–"]
+    return [*row(name, estimate)[:3], *["–"] * 6]
 
 
 def main() -> None:
     arguments = parse(parser(__doc__))
-    header = ["model", "`Auto`", "time", "bounds", "by", "rbms", "best known"]
+    header = ["model", "`Auto`", "time", "bounds", "by", "by hand", "ratio", "rbms", "best known"]
     rows = [*partition_functions(arguments), deep_likelihood(arguments)]
     write_table(arguments.out / "large.md", header, rows)
 

@@ -1,9 +1,9 @@
 """Beyond enumeration: which method wins where, and whether Auto finds it."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from by_hand import described, soonest
 from common import duration, fresh, parse, parser, write_table
 from matplotlib.figure import Figure
 from models import FAMILIES, wide_rbms
@@ -45,42 +45,15 @@ def plot(results: dict[str, tuple[float, Ladders]], columns: int, path: Path) ->
     figure.savefig(path, dpi=100)
 
 
-def soonest(model: bmnet.BoltzmannMachine, ladders: Ladders, auto: bmnet.Estimate) -> tuple:
-    """The time in which a method chosen by hand states Auto's error, and that method.
-
-    A sampler's error should fall as its effort to the −½. Where that promises to beat the best so
-    far, the longer run is made, since weight that the sampler misses may hold its error up.
-    """
-    runs = [
-        (run.seconds * max(run.error / auto.error, 1) ** 2, method, run)
-        for name, methods in LADDERS.items()
-        for method, run in zip(methods, ladders[name], strict=False)
-        if run.reliable and (run.error <= auto.error or name != "Boundary")
-    ]
-    best = (np.inf, "none")
-    for promised, method, run in sorted(runs, key=lambda each: each[0]):
-        if promised > min(best[0], 2 * auto.seconds):
-            break
-        if run.error > auto.error:
-            effort = "chains" if isinstance(method, AIS) else "samples"
-            more = round(getattr(method, effort) * promised / run.seconds)
-            run = fresh(model).estimate_log_z(method=replace(method, **{effort: more}))
-        # No further effort takes an error below the weight that the proposal misses.
-        if run.reliable and run.details.get("missed", 0) < auto.error:
-            best = min(best, (run.seconds * max(run.error / auto.error, 1) ** 2, described(run)))
-    return best
-
-
-def described(run: bmnet.Estimate) -> str:
-    return run.method + (f", D = {run.details['max_bond']}" if "max_bond" in run.details else "")
-
-
 def row(title: str, model: bmnet.BoltzmannMachine, truth: float, ladders: Ladders) -> list[str]:
     (auto,) = ladders["Auto"]
     errors = f"{abs(auto.value - truth):.0e} (± {auto.error:.0e}{'' if auto.reliable else ' ⚑'})"
-    seconds, name = soonest(model, ladders, auto)
-    ratio = f"{auto.seconds / seconds:.1f}" if np.isfinite(seconds) else "–"
-    return [title, described(auto), errors, duration(auto.seconds), name, ratio]
+    runs = (
+        pair
+        for name, methods in LADDERS.items()
+        for pair in zip(methods, ladders[name], strict=False)
+    )
+    return [title, described(auto), errors, duration(auto.seconds), *soonest(model, runs, auto)]
 
 
 def main() -> None:
