@@ -40,6 +40,8 @@ _MAX_SAMPLES = 2**24
 _PILOT_STEPS, CHAINS, _MAX_CHAINS, _HINTS = 1000, 128, 2**14, 8
 # Of steps and chains, the one that matters less grows by this power of the effort.
 _MINOR_POWER = 0.25
+# Among many modes the variance falls more slowly than steps grow, so a forecast can be this short.
+_STEPS_MARGIN = 2
 # The share of the time that one pilot may take, and of the time left that a last run aims for.
 _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
 # A long run of AIS takes less for each step, and if it is cut short it keeps the chains that ended.
@@ -339,7 +341,9 @@ class Search:
         # Once weights are even, chains lower the error faster than steps, which cannot lower the
         # variance between modes. But it takes steps to reach a new mode.
         power = 1 - _MINOR_POWER if trial.may_miss_a_mode else _MINOR_POWER
-        longer = max(trial.result.even_steps / method.steps, factor**power)
+        # Too many steps cost little. Too few leave a last run flagged, with no time for another.
+        margin = 1 if trial.result.reliable or self._is_short(trial) else _STEPS_MARGIN
+        longer = max(margin * trial.result.even_steps / method.steps, factor**power)
         wider = max(factor / longer, 1)
         chains = int(min(method.chains * wider, _MAX_CHAINS))
         chains -= chains % (CHAINS // 2)

@@ -177,6 +177,19 @@ def test_steps_after_a_flagged_pilot_stop_where_weights_are_even(monkeypatch, fi
         assert second["steps"] / 1000 > 5 * second["chains"] / search.CHAINS > 5
 
 
+def test_a_last_run_after_two_flagged_ones_gets_steps_to_spare(monkeypatch):
+    def anneal(effort):
+        doubts = (Doubt(BroadSpread(2), "flagged"),) * (effort.steps < 45_000)
+        return replace(LogZ.of(0.0, Verdict(0.5 * bool(doubts), doubts), "ais", {}), even_steps=3e4)
+
+    mock_annealing(monkeypatch, anneal)
+    monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
+    monkeypatch.setattr(search.Search, "_annealing_cost", lambda _, *effort: np.prod(effort) / 2e5)
+    monkeypatch.setattr(search.Search, "_push", lambda self, trial: self._repeat(trial, 10))
+    tried = RBM(80, 70, seed=0).estimate_log_z().details["tried"]
+    assert [run.get("reliable") for run in tried] == [False, False, True]
+
+
 @pytest.mark.parametrize("is_confirmed", [True, False])
 @pytest.mark.parametrize("starts", [(), (Start("mode", np.zeros(150)),)], ids=["one", "several"])
 def test_a_pilot_that_met_several_modes_is_not_the_last_word(monkeypatch, starts, is_confirmed):
