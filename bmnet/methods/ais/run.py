@@ -109,9 +109,9 @@ class Annealing:
             Rounding(spins.magnitude - abs(spins.constant) + spins.size, single_precision=True),
             LowerBound(modes.bound, value),
         ]
-        spread = robust_spread(main.log_weights[origin == 0, 0])
+        broad_logs = main.log_weights[origin == 0, 0]
         if origin.any():
-            findings.append(BroadSpread(spread))
+            findings.append(BroadSpread(robust_spread(broad_logs)))
         floor, names = stochastic_floor(logs, origin), [start.name for start in chosen.starts]
         details: dict[str, Any] = {
             "steps": effort.steps,
@@ -147,7 +147,7 @@ class Annealing:
         variance = np.log1p(weights.count * weights.error**2) if weights.count > 1 else 0.0
         if verdict.doubts and weights.count > 1:
             # A few heavy chains cannot show a variance above ln(chains), but their logarithms can.
-            variance = max(variance, spread**2)
+            variance = max(variance, robust_spread(broad_logs) ** 2)
         result = replace(result, even_steps=effort.steps * variance / -np.log(_EVEN_SHARE))
         # Every run makes its own broad starts.
         narrow = (start for start in chosen.starts if not start.is_broad)
