@@ -45,6 +45,24 @@ def two_group_rbm(visible, hidden, scale, seed=0):
     return model, logsumexp(ways + np.logaddexp(fields, -fields).sum(axis=1))
 
 
+def grouped_rbm(visible, hidden, scale, seed, groups=4, units="spin"):
+    """Hidden units are identical copies in a few groups, so Z is a short sum over their counts."""
+    rng, copies = np.random.default_rng(seed), hidden // groups
+    weights = rng.normal(0, scale, (visible, groups))
+    visible_bias, group_bias = rng.normal(0, scale, visible), rng.normal(0, scale, groups)
+    counts = np.array(list(product(range(copies + 1), repeat=groups)))
+    ways = (gammaln(copies + 1) - gammaln(counts + 1) - gammaln(copies - counts + 1)).sum(axis=1)
+    low = -1 if units == "spin" else 0
+    totals = counts + low * (copies - counts)
+    fields = visible_bias + totals @ weights.T
+    log_z = logsumexp(ways + totals @ group_bias + np.logaddexp(fields, low * fields).sum(axis=1))
+    group_of = rng.permutation(np.arange(groups * copies) % groups)
+    model = bmnet.RBM.from_arrays(
+        weights[:, group_of], visible_bias, group_bias[group_of], units=units
+    )
+    return model, float(log_z)
+
+
 def peaked_rbm(seed=0):
     """Like a trained model: the rows pull hard on the columns, and all of them together cancel."""
     rng = np.random.default_rng(seed)

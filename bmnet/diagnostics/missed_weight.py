@@ -36,19 +36,20 @@ class Coverage:
 
     Attributes:
         missed: The weight of states that the proposal reaches far too rarely.
-        at_modes: The same from the probes alone, which resolve far smaller weights.
-        lacking: That, plus the weight of states whose importance weight is unlike any draw's; or
-            ``missed``, if that is more.
+        lacking: The same from the probes alone, plus the weight of states whose importance weight
+            is unlike any draw's; or ``missed``, if that is more.
         lasting: The part of ``missed`` that a long run would miss too.
+        lost: That part from the probes alone, which resolve far smaller weights. A contraction
+            lacks only this: where one boundary merely dips, the other corrects it.
         bound: A lower bound on ln Z, which is partly sampled.
         neglected: Modes that draws should be sent to, with shares relative to the proposal's. None
             if most of the weight is missed, since the result would then rest on the search alone.
     """
 
     missed: float
-    at_modes: float
     lacking: float
     lasting: float
+    lost: float
     bound: float
     modes: Modes
     neglected: Mixture | None
@@ -118,14 +119,14 @@ def find_missed_weight(
     drawn = draws.log_weights.real
     unlike = ((of_probes > drawn.max()) | (of_probes < drawn.min())) & ~unreached
     unseen = float(np.log1p(np.abs(np.exp(true[unlike]) - np.exp(proposed[unlike])).sum()))
-    lasting = missed_by(max(weights.count, _LONG_RUN_DRAWS))[0]
+    lasting, lost, _ = missed_by(max(weights.count, _LONG_RUN_DRAWS))
     lacking = max(missed, at_modes + unseen)
     neglected = None
     is_rare = excess[:probed] > np.log(_MISSED_RATIO)
     # Probes know nothing of phases, and cover only a few of a glass's modes.
     if is_rare.any() and missed <= MOSTLY_MISSED and not (spins.is_complex or finder.glassy):
         neglected = _neglected(near, count, parts[heavy][is_rare], true[is_rare])
-    return Coverage(missed, at_modes, lacking, min(lasting, missed), bound, modes, neglected)
+    return Coverage(missed, lacking, min(lasting, missed), lost, bound, modes, neglected)
 
 
 def _neglected(near: Mixture, count: int, parts: np.ndarray, logs: np.ndarray) -> Mixture:

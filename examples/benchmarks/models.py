@@ -3,17 +3,16 @@
 import csv
 import sys
 from collections.abc import Callable, Iterator
-from itertools import product
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import logsumexp
 
 import bmnet
 
 sys.path.append(str(Path(__file__).parents[2]))
-from tests.known import planar_glass
+from tests.known import grouped_rbm, planar_glass
 
 Known = tuple[bmnet.BoltzmannMachine, float]
 
@@ -23,26 +22,6 @@ def solved(model: bmnet.BoltzmannMachine, method: str = "auto") -> Known:
     if estimate.error != 0:
         raise ValueError(f"{model} has no exact answer within reach.")
     return model, estimate.value
-
-
-def grouped_rbm(
-    visible: int, hidden: int, scale: float, seed: int, groups: int = 4, units: str = "spin"
-) -> Known:
-    """Hidden units are identical copies in a few groups, so Z is a short sum over their counts."""
-    rng, copies = np.random.default_rng(seed), hidden // groups
-    weights = rng.normal(0, scale, (visible, groups))
-    visible_bias, group_bias = rng.normal(0, scale, visible), rng.normal(0, scale, groups)
-    counts = np.array(list(product(range(copies + 1), repeat=groups)))
-    ways = (gammaln(copies + 1) - gammaln(counts + 1) - gammaln(copies - counts + 1)).sum(axis=1)
-    low = -1 if units == "spin" else 0
-    totals = counts + low * (copies - counts)
-    fields = visible_bias + totals @ weights.T
-    log_z = logsumexp(ways + totals @ group_bias + np.logaddexp(fields, low * fields).sum(axis=1))
-    group_of = rng.permutation(np.arange(groups * copies) % groups)
-    model = bmnet.RBM.from_arrays(
-        weights[:, group_of], visible_bias, group_bias[group_of], units=units
-    )
-    return model, float(log_z)
 
 
 def trained_rbm(hidden: int, seed: int, zoom: float = 1) -> bmnet.BoltzmannMachine:

@@ -156,7 +156,7 @@ def contracted_log_z(plan: Plan, found: Checked) -> LogZ:
     findings: list[Finding] = [
         NonPositiveCuts(non_positive),
         truncation,
-        MissedWeight(coverage.missed, coverage.at_modes),
+        MissedWeight(coverage.missed, coverage.lost),
         SampledValue(
             value - weights.log_mean,
             weights,

@@ -107,6 +107,20 @@ def test_a_missed_mode_is_flagged_although_the_weights_are_even():
     assert not estimate.reliable
 
 
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_a_state_where_one_boundary_dips_does_not_widen_the_error(seed):
+    model = DBM([14] * 6, scale=0.12, seed=seed)
+    estimate = model.estimate_log_z(method=Boundary(16, engine="compiled"))
+    assert estimate.details["missed"] > 0.003
+    assert known.is_right(estimate, model.log_z(method="exact"), 0.002)
+
+
+def test_the_error_covers_a_light_mode_that_both_boundaries_have_lost():
+    model, truth = known.grouped_rbm(100, 60, 0.1, 202)
+    estimate = model.estimate_log_z(method=Boundary(2, engine="compiled"))
+    assert estimate.reliable and 0.002 < truth - estimate.value < estimate.error < 0.01
+
+
 def test_the_error_covers_a_poor_value_from_a_good_proposal():
     model, truth = known.peaked_rbm(seed=1)
     estimate = model.estimate_log_z(method=Boundary(16, engine="compiled", precondition=False))
