@@ -265,7 +265,8 @@ class Search:
         found = self._plan.contract(grid, options, CHECK_DRAWS, seed, is_check=True, known=known)
         for bond in self._contractions:
             self._unprobed.setdefault(bond, []).append(found.coverage.modes)
-        self._contractions[options.max_bond] = found
+        # A neglected mode makes the check's weights uneven, though draws that go there may be even.
+        self._contractions[options.max_bond] = self._plan.defended(found, seed + 1)
         self._modes += (found.coverage.modes.distinct[:_HINTS],)
         self._raise_floor(found.coverage.bound)
         return contracted_log_z(self._plan, found)

@@ -115,9 +115,13 @@ class Plan:
             with suppress(ContractionError):
                 again = self._draw(contract(sweep), count, seed, keep_states, modes)
                 found = min(found, again, key=lambda each: each.coverage.missed)
-        neglected = found.coverage.neglected
-        if not is_check and neglected and count * neglected.shares.sum() >= _LEAST_SENT:
-            return self.draw_again(found, count, seed + 1, keep_states)
+        return found if is_check else self.defended(found, seed + 1, keep_states)
+
+    def defended(self, found: Checked, seed: int, keep_states: bool = False) -> Checked:
+        """The same number of draws again, if enough of them would go to neglected modes."""
+        count, neglected = found.weights.count, found.coverage.neglected
+        if neglected and count * neglected.shares.sum() >= _LEAST_SENT:
+            return self.draw_again(found, count, seed, keep_states)
         return found
 
     def draw_again(
