@@ -110,7 +110,7 @@ class Search:
         if not spins.is_complex and self._cheapest_cost() > _PILOT_SHARE * budget.seconds / 10:
             self._try_annealing()
         while not self._done() and (trial := self._most_promising()) and self._push(trial):
-            pass
+            self._confirm()
         best = self._best() if self._trials else self._last_resort()
         # A contraction is not unbiased: a poor one can be far too high.
         rivals = (
@@ -120,9 +120,12 @@ class Search:
         verdict = judge(*rivals, after=best.result.verdict)
         return replace(best, result=best.result.with_verdict(verdict))
 
+    def _annealed(self) -> list[Trial]:
+        return [trial for trial in self._trials if isinstance(trial.method, AIS)]
+
     def _best(self) -> Trial:
         # A short run of AIS can look even just because it missed what a longer one has found.
-        annealed = [trial for trial in self._trials if isinstance(trial.method, AIS)][-1:]
+        annealed = self._annealed()[-1:]
         trials = [trial for trial in self._trials if not isinstance(trial.method, AIS)] + annealed
         if reliable := [trial for trial in trials if trial.result.reliable]:
             return min(reliable, key=lambda trial: trial.result.error)
@@ -170,7 +173,7 @@ class Search:
 
     def _is_pilot(self, trial: Trial) -> bool:
         """Short, or a first run of AIS that is merely uneven: it may lack steps, or only chains."""
-        annealed = [each.method for each in self._trials if isinstance(each.method, AIS)]
+        annealed = [each.method for each in self._annealed()]
         is_uneven = not (trial.result.reliable or trial.may_miss_a_mode)
         return self._is_short(trial) or (annealed == [trial.method] and is_uneven)
 
@@ -228,7 +231,7 @@ class Search:
 
     def _annealed_error(self) -> float:
         """What AIS should reach in all the time, if a run of it can be believed."""
-        runs = (t for t in self._trials if isinstance(t.method, AIS) and t.result.reliable)
+        runs = (trial for trial in self._annealed() if trial.result.reliable)
         return min((t.error_at(self._budget.seconds) for t in runs), default=math.inf)
 
     def _ask_samplers(self, cost: float) -> None:
@@ -291,16 +294,25 @@ class Search:
         return self._try(method, work, cost, max_bond=bond, samples=samples)
 
     def _try_annealing(self) -> None:
-        if any(isinstance(trial.method, AIS) for trial in self._trials):
+        if self._annealed():
             return
         self._budget.load(LEAST_AIS)
         self._annealing = AIS().prepare(System(self._spins))
         affordable = _PILOT_SHARE * self._budget.seconds / self._annealing_cost(1, CHAINS)
         self._anneal(max(min(_PILOT_STEPS, int(affordable)), 1), CHAINS)
-        # A pilot that missed one of several modes is low, and has the smaller error for it. So one
-        # that is good enough at once is the very one to doubt.
-        if self._done() and self._annealing.leads.starts:
-            self._repeat(self._trials[-1], _CONFIRMING_GROWTH)
+        self._confirm()
+
+    def _confirm(self) -> None:
+        """Repeat a short run of AIS that would end the search.
+
+        One that missed one of several modes is low, and has the smaller error for it. So one that
+        is good enough so soon is the very one to doubt.
+        """
+        annealed = self._annealed()
+        is_short = annealed and annealed[-1].cost < _CONFIRMING_GROWTH * annealed[0].cost
+        is_last_word = is_short and self._done() and self._best() is annealed[-1]
+        if is_last_word and self._annealing.leads.starts:
+            self._repeat(annealed[-1], _CONFIRMING_GROWTH)
 
     def _annealing_cost(self, steps: int, chains: int) -> float:
         step_seconds = self._annealing.annealing.annealer.step_seconds

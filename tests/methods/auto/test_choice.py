@@ -282,6 +282,20 @@ def test_a_pilot_that_met_several_modes_is_not_the_last_word(monkeypatch, starts
     assert estimate.reliable and estimate.value == pytest.approx(0.3 if starts else 0)
 
 
+def test_a_run_that_is_little_longer_than_the_pilot_is_not_the_last_word_either(monkeypatch):
+    def run(_, fields, effort, leads, executor):
+        work = effort.steps * effort.chains / (1000 * search.CHAINS)
+        result = LogZ.of(0.9 * (work > 4), Verdict(0.45 / work**0.5), "ais", {})
+        draws = Draws(None, np.zeros(effort.chains), None)
+        return Annealed(result, draws, replace(leads, starts=(Start("mode", np.zeros(150)),)))
+
+    monkeypatch.setattr(Annealing, "run", run)
+    monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
+    estimate = RBM(80, 70, seed=0).estimate_log_z(method=Auto(tol=0.4))
+    assert [run["value"] for run in estimate.details["tried"]] == [0, 0, 0.9]
+    assert estimate.reliable and estimate.value == 0.9
+
+
 def test_a_lattice_ends_on_half_a_doubling_if_a_whole_one_does_not_fit(monkeypatch):
     def cost(plan, sweep):
         return sweep.options.max_bond**3 / 70
