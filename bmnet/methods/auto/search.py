@@ -2,11 +2,12 @@
 
 Contractions come first, at growing bond sizes. Each one gives a sampler, and AIS is another.
 The sampler that promises the least error then gets more effort, until it has reached the tolerance,
-the time is used, or no sampler could beat the best result so far.
+the time is used, or no sampler could beat the best result so far. If it falls behind its promise,
+the bonds grow on.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -106,10 +107,13 @@ class Search:
     def run(self) -> Trial:
         """Return the best trial, flagged if another one contradicts it."""
         spins, budget = self._spins, self._budget
-        self._grow_bond()
-        if not spins.is_complex and self._cheapest_cost() > _PILOT_SHARE * budget.seconds / 10:
-            self._try_annealing()
-        while not self._done() and (trial := self._most_promising()) and self._push(trial):
+        bonds = self._grow_bond()
+        while True:
+            next(bonds, None)
+            if not spins.is_complex and self._cheapest_cost() > _PILOT_SHARE * budget.seconds / 10:
+                self._try_annealing()
+            if self._done() or not (trial := self._most_promising()) or not self._push(trial):
+                break
             self._confirm()
         best = self._best() if self._trials else self._last_resort()
         # A contraction is not unbiased: a poor one can be far too high.
@@ -136,7 +140,7 @@ class Search:
         return best is not None and best.reliable and best.error <= self._tol
 
     def _cheapest_cost(self) -> float:
-        costs = (trial.cost_to_reach(self._tol) for trial in self._trials)
+        costs = (trial.cost_to_reach(self._tol) for trial in self._samplers())
         return 0.0 if self._done() else min(costs, default=math.inf)
 
     def _samplers(self) -> list[Trial]:
@@ -177,7 +181,8 @@ class Search:
         is_uneven = not (trial.result.reliable or trial.may_miss_a_mode)
         return self._is_short(trial) or (annealed == [trial.method] and is_uneven)
 
-    def _grow_bond(self) -> None:
+    def _grow_bond(self) -> Iterator[None]:
+        """Contract at growing bond sizes, and pause for as long as a sampler should be sooner."""
         spins, budget = self._spins, self._budget
         if not _can_lay_out(spins, budget.seconds):
             return
@@ -200,8 +205,8 @@ class Search:
             if not has_no_rival:
                 self._ask_samplers(cost)
             # A larger bond may leave as much again to be done by draws.
-            if 2 * cost > self._cheapest_cost():
-                return
+            while 2 * cost > self._cheapest_cost():
+                yield
             # A bond may time out or gain too little, so a rival that works keeps half of the time.
             is_rivalled = math.isfinite(self._annealed_error())
             if is_rivalled and cost > _RIVALLED_BOND_SHARE * budget.seconds:

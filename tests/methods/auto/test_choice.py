@@ -125,7 +125,7 @@ def test_draws_go_to_a_mode_that_only_a_later_bond_has_found(monkeypatch):
     monkeypatch.setattr(search.Search, "_cheapest_cost", lambda _: np.inf)
     model, truth = known.two_group_rbm(100, 60, 0.15, seed=1)
     run = search.Search(model._model.spins, 1e-9, 0, None, Budget(1e6))
-    run._grow_bond()
+    list(run._grow_bond())
     run._sample(1, 8192)
     first, *_, last = (t.result for t in run._trials if t.result.method == "importance")
     assert truth - first.value > 0.05
@@ -323,6 +323,21 @@ def mock_draws(monkeypatch, result_of):
     monkeypatch.setattr(search, "sampled_log_z", sampled)
     monkeypatch.setattr(search, "_BONDS", (4,))
     monkeypatch.setattr(search.Search, "_raise_floor", lambda *_: None)
+
+
+@pytest.mark.parametrize(("later_noise", "bonds"), [(0.06, [4]), (0.2, [4, 8])])
+def test_bonds_grow_on_if_draws_fall_behind_their_promise(later_noise, bonds, monkeypatch):
+    def drawn(count):
+        variance = (0.06 if count <= 512 else later_noise) ** 2
+        error = (variance / count) ** 0.5
+        return LogZ.of(0.0, Verdict(error), "importance", {}, count / (1 + variance))
+
+    mock_draws(monkeypatch, drawn)
+    mock_annealing(monkeypatch, lambda _: LogZ.of(0.0, Verdict(50), "ais", {}))
+    monkeypatch.setattr(search, "_BONDS", (4, 8))
+    monkeypatch.setattr(search, "_contraction_cost", lambda *_: 0.4)
+    tried = RBM(60, 50, seed=0).estimate_log_z(method=Auto(seconds=10)).details["tried"]
+    assert [run["max_bond"] for run in tried if run["method"] == "boundary"] == bonds
 
 
 def test_no_time_goes_to_a_sampler_that_cannot_beat_the_best_result(monkeypatch):
