@@ -1,5 +1,6 @@
 """One estimate of ln Z: a search for modes, pilots, the main run, and a check by annealing back."""
 
+import time
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,12 +66,18 @@ class Leads:
 
 @dataclass(frozen=True)
 class Annealed:
-    """ln Z very likely exceeds ``floor``, even if the run is flagged."""
+    """An estimate, and what a later run can learn from it.
+
+    Attributes:
+        floor: ln Z very likely exceeds it, even if the run is flagged.
+        search_seconds: The time of the search for modes, which is the same at any effort.
+    """
 
     log_z: LogZ
     draws: Draws
     leads: Leads
     floor: float = -np.inf
+    search_seconds: float = 0.0
 
 
 class Annealing:
@@ -83,7 +90,9 @@ class Annealing:
     def run(self, fields: np.ndarray, effort: Effort, leads: Leads, executor: Any) -> Annealed:
         spins, rng = self.spins.with_fields(fields), np.random.default_rng(effort.seed)
         walker, glassy = Walker(self.annealer, fields, rng, executor), self._finder.glassy
+        began = time.perf_counter()
         modes = self._search(spins, leads, rng)
+        search_seconds = time.perf_counter() - began
         # A glass has too many modes for a few more starts to help.
         pilots = Pilots(walker, effort.steps, effort.chains, is_alone=glassy)
         pool = candidates(modes, leads.data, leads.starts)
@@ -141,7 +150,7 @@ class Annealing:
         later = (*_narrow_starts(chosen.starts, run), *heavy_ends(walker, main.states, logs))
         found = Leads(leads.data, (modes.distinct[:_HINTS],), later)
         draws = Draws(kept, main.states[:, kept], logs)
-        return Annealed(result, draws, found, max(floor, modes.bound))
+        return Annealed(result, draws, found, max(floor, modes.bound), search_seconds)
 
     def _search(self, spins: Spins, leads: Leads, rng: np.random.Generator) -> Modes:
         hints = [*leads.hints]

@@ -48,8 +48,6 @@ _STEPS_MARGIN = 2
 _PILOT_SHARE, _LAST_RUN_SHARE = 0.06, 0.88
 # A run is short beside one that costs fifty times as much.
 _SHORT_SHARE = 0.02
-# A long run of AIS takes less for each step, and if it is cut short it keeps the chains that ended.
-_LAST_ANNEALING_SHARE = 1.15
 # A contraction costs two sweeps and their brackets. The first is a pilot. A later one may take this
 # share of the time. Bonds that stall get the smaller one between them: those that are flagged, do
 # not halve the error, or lie so far behind AIS that a doubling, which may gain this, would lose.
@@ -103,6 +101,7 @@ class Search:
         self._floor = -math.inf
         self._plan = Plan(spins)
         self._annealing: AnnealingSolver
+        self._search_seconds = 0.0
 
     def run(self) -> Trial:
         """Return the best trial, flagged if another one contradicts it."""
@@ -332,6 +331,7 @@ class Search:
             (found,) = replace(solver, options=method, leads=leads).runs(self._spins.fields[None])
             self._annealing = replace(self._annealing, leads=found.leads)
             self._modes += found.leads.hints
+            self._search_seconds = found.search_seconds
             self._raise_floor(found.floor)
             self._budget.ran_out |= len(found.draws.states) < chains
             return found.log_z
@@ -366,8 +366,12 @@ class Search:
             factor = min(factor, middling)
         if isinstance(method, ImportanceSampling):
             factor = min(factor, _MOST_GROWTH)
-        share = _LAST_ANNEALING_SHARE if isinstance(method, AIS) else _LAST_RUN_SHARE
-        affordable = share * budget.left / trial.seconds
+            affordable = _LAST_RUN_SHARE * budget.left / trial.seconds
+        else:
+            # No margin: a longer run takes less for each step, and if it is cut short it keeps the
+            # chains that have ended.
+            fixed = self._search_seconds
+            affordable = (budget.left - fixed) / (trial.seconds - fixed)
         if affordable < factor:
             factor, budget.ran_out = affordable, True
         return self._repeat(trial, factor)

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from bmnet.diagnostics.findings import BroadSpread, LowerBound, MissedWeight
 from bmnet.diagnostics.modes import ModeFinder
 from bmnet.methods.ais.run import Annealed, Annealing
 from bmnet.methods.ais.starts import Start
-from bmnet.methods.auto import search
+from bmnet.methods.auto import search, trials
 from bmnet.methods.auto.trials import Budget, Trial
 from bmnet.methods.boundary import checked
 from bmnet.methods.boundary.checked import Plan
@@ -251,6 +252,24 @@ def test_one_uneven_pilot_does_not_send_a_short_budget_into_steps(monkeypatch, f
         assert later[0]["chains"] > 5 * second["chains"]
     else:
         assert second["steps"] > 10_000
+
+
+@pytest.mark.parametrize("search_seconds", [0.01, 0.5, 2.0])
+def test_a_last_run_fills_the_time_however_long_the_search_for_modes(monkeypatch, search_seconds):
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+
+    def run(_, fields, effort, leads, executor):
+        clock.now += search_seconds + effort.steps * effort.chains / 2e5
+        draws, verdict = Draws(None, np.zeros(effort.chains), None), Verdict(0.05)
+        return Annealed(LogZ.of(0.0, verdict, "ais", {}), draws, leads, -np.inf, search_seconds)
+
+    monkeypatch.setattr(trials, "time", clock)
+    monkeypatch.setattr(Annealing, "run", run)
+    monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
+    monkeypatch.setattr(search.Search, "_annealing_cost", lambda _, *effort: np.prod(effort) / 2e5)
+    monkeypatch.setattr(Budget, "load", lambda *_: None)
+    estimate = RBM(80, 70, seed=0).estimate_log_z(method=Auto(seconds=12))
+    assert len(estimate.details["tried"]) == 2 and clock.now == pytest.approx(12, rel=0.01)
 
 
 def test_a_last_run_after_two_flagged_ones_gets_steps_to_spare(monkeypatch):
