@@ -53,10 +53,10 @@ def test_without_time_the_number_comes_flagged():
     assert model.estimate_log_z(method=Auto(seconds=1e-4)).details["out_of_time"]
 
 
-def mock_annealing(monkeypatch, result_of):
+def mock_annealing(monkeypatch, result_of, search_seconds=0.0):
     def run(_, fields, effort, leads, executor):
         draws = Draws(None, np.zeros((effort.chains, 0)), None)
-        return Annealed(result_of(effort), draws, leads)
+        return Annealed(result_of(effort), draws, leads, search_seconds=search_seconds)
 
     monkeypatch.setattr(Annealing, "run", run)
     monkeypatch.setattr(search.Search, "_raise_floor", lambda *_: None)  # the values are made up
@@ -258,13 +258,12 @@ def test_one_uneven_pilot_does_not_send_a_short_budget_into_steps(monkeypatch, f
 def test_a_last_run_fills_the_time_however_long_the_search_for_modes(monkeypatch, search_seconds):
     clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
 
-    def run(_, fields, effort, leads, executor):
+    def anneal(effort):
         clock.now += search_seconds + effort.steps * effort.chains / 2e5
-        draws, verdict = Draws(None, np.zeros(effort.chains), None), Verdict(0.05)
-        return Annealed(LogZ.of(0.0, verdict, "ais", {}), draws, leads, -np.inf, search_seconds)
+        return LogZ.of(0.0, Verdict(0.05), "ais", {})
 
+    mock_annealing(monkeypatch, anneal, search_seconds)
     monkeypatch.setattr(trials, "time", clock)
-    monkeypatch.setattr(Annealing, "run", run)
     monkeypatch.setattr(search, "_can_lay_out", lambda *_: False)
     monkeypatch.setattr(search.Search, "_annealing_cost", lambda _, *effort: np.prod(effort) / 2e5)
     monkeypatch.setattr(Budget, "load", lambda *_: None)
